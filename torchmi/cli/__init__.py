@@ -1,0 +1,1 @@
+"""The torchmi command: argument handling and progress bars."""

@@ -1,0 +1,160 @@
+"""Voxels and their place in the world."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from torchmi.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Where the voxels of an image lie.
+
+    Args:
+        shape: the D spatial sizes.
+        affine: (D+1, D+1) voxel-to-world matrix; world is RAS millimetres.
+        picture: world is instead a picture's (x = column, y = row) in pixels.
+
+    >>> Grid((3, 5), np.diag([2.0, 1.0, 1.0])).centre
+    array([2., 2.])
+    """
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+    picture: bool = False
+
+    def __post_init__(self) -> None:
+        affine = np.array(self.affine, dtype=np.float64)
+        size = len(self.shape) + 1
+        if affine.shape != (size, size):
+            raise InputError(f"shape {tuple(self.shape)} needs a {size}x{size} matrix, not {affine.shape}")
+        if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:-1, :-1]) < size - 1:
+            raise InputError(f"the voxel-to-world matrix is singular or not finite: {affine.tolist()}")
+        object.__setattr__(self, "shape", tuple(int(length) for length in self.shape))
+        object.__setattr__(self, "affine", affine)
+
+    @property
+    def ndim(self) -> int:
+        """The number of spatial axes, D."""
+        return len(self.shape)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """(D,) voxel sizes in millimetres, in array order."""
+        return np.linalg.norm(self.affine[:-1, :-1], axis=0)
+
+    @property
+    def centre(self) -> np.ndarray:
+        """(D,) world point at the middle of the grid."""
+        return self.to_world((np.array(self.shape) - 1) / 2)
+
+    @property
+    def corners(self) -> np.ndarray:
+        """(2^D, D) world points of the corner voxels."""
+        return self.to_world(list(itertools.product(*((0, length - 1) for length in self.shape))))
+
+    @property
+    def radius(self) -> float:
+        """Root-mean-square distance of the grid's volume from its centre, in millimetres."""
+        return float(np.linalg.norm(self.spacing * self.shape) / np.sqrt(12))
+
+    def to_world(self, indices: ArrayLike) -> np.ndarray:
+        """World points of (..., D) voxel indices."""
+        return apply_matrix(self.affine, indices)
+
+    def to_indices(self, points: ArrayLike) -> np.ndarray:
+        """Fractional voxel indices of (..., D) world points."""
+        return apply_matrix(np.linalg.inv(self.affine), points)
+
+    def points(self, dtype: torch.dtype = torch.float32, device: torch.device | str | None = None) -> Tensor:
+        """(*shape, D) world points of all voxels."""
+        affine = torch.as_tensor(self.affine, dtype=dtype, device=device)
+        points = affine[:-1, -1]
+        for axis, length in enumerate(self.shape):
+            steps = torch.arange(length, dtype=dtype, device=device)[:, None] * affine[:-1, axis]
+            points = points.unsqueeze(-2) + steps
+        return points
+
+    def matches(self, other: Grid) -> bool:
+        """Whether both grids hold the same voxels, to a thousandth of a voxel."""
+        return self.shape == other.shape and bool(
+            np.abs(self.corners - other.corners).max() <= 1e-3 * self.spacing.min()
+        )
+
+
+class Image:
+    """Voxels plus one voxel-to-world matrix.
+
+    Args:
+        data: (*spatial) voxels of any real dtype, or (*spatial, T) for a series. Shared, not copied.
+        affine: (D+1, D+1) matrix to RAS millimetres, or a `Grid`. By default world is the array's
+            indices in order.
+
+    >>> Image(np.zeros((4, 6)), np.diag([0.5, 2.0, 1.0])).grid.spacing
+    array([0.5, 2. ])
+    """
+
+    def __init__(self, data: ArrayLike | Tensor, affine: ArrayLike | Grid | None = None) -> None:
+        self.data: Tensor = as_tensor(data)
+        if not isinstance(affine, Grid):
+            matrix = np.eye(self.data.ndim + 1) if affine is None else np.atleast_2d(np.asarray(affine))
+            affine = Grid(tuple(self.data.shape[: len(matrix) - 1]), matrix)
+        if self.shape[: affine.ndim] != affine.shape:
+            raise InputError(f"voxels of shape {self.shape} do not fit a grid of shape {affine.shape}")
+        self.grid: Grid = affine
+
+    @property
+    def affine(self) -> np.ndarray:
+        """(D+1, D+1) float64 voxel-to-world matrix."""
+        return self.grid.affine
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of `data`; `grid.shape` has the spatial part alone."""
+        return tuple(self.data.shape)
+
+    @property
+    def ndim(self) -> int:
+        """The number of spatial axes, D."""
+        return self.grid.ndim
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.data.detach().cpu().numpy(), dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"Image(shape={self.shape}, spacing={self.grid.spacing.round(3).tolist()}, {self.data.dtype})"
+
+
+def apply_matrix(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
+    """Send (..., D) points through a (D+1, D+1) matrix."""
+    # einsum, because a matrix product would wake BLAS threads that then spin beside the kernels.
+    return np.einsum("ij,...j->...i", matrix[:-1, :-1], np.asarray(points, np.float64)) + matrix[:-1, -1]
+
+
+def as_tensor(data: ArrayLike | Tensor) -> Tensor:
+    """A tensor over the same memory where torch allows it, whatever the byte order and strides."""
+    if not isinstance(data, Tensor):
+        array = np.asarray(data)
+        if array.dtype.kind not in "biuf":
+            raise InputError(f"voxels must be real numbers, not {array.dtype}")
+        dtype = np.dtype(np.float64) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
+        awkward_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+        if dtype != array.dtype or awkward_strides or not array.flags.aligned:
+            array = array.astype(dtype)
+        if array.flags.writeable:
+            return torch.from_numpy(array)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+            return torch.from_numpy(array)
+    if data.is_complex():
+        raise InputError(f"voxels must be real numbers, not {data.dtype}")
+    return data

@@ -1,0 +1,1 @@
+"""Image, transform and table files. Every format convention lives here."""

@@ -1,0 +1,1 @@
+"""Hot loops, each with a fused CPU and a portable torch implementation."""

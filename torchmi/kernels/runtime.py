@@ -1,0 +1,93 @@
+"""How kernels are chosen, compiled and spread over threads."""
+
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numba
+import torch
+from numba.core import event
+from torch import Tensor
+
+T = TypeVar("T")
+
+# No "nnan" or "ninf": the kernels test for NaN to keep their writes in range.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+
+
+def use_fused(tensor: Tensor) -> bool:
+    """Whether the fused kernels serve this tensor. TORCHMI_KERNELS=portable turns them off."""
+    return tensor.device.type == "cpu" and os.environ.get("TORCHMI_KERNELS") != "portable"
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A serial loop that releases the GIL, compiled on first use and cached where a folder is writable."""
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A piece of a kernel. It may not allocate, so its array arguments cost no reference counting."""
+    options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchmi")
+
+
+if hasattr(os, "register_at_fork"):
+    # A forked child inherits the pool but none of its threads.
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def map_threads(task: Callable[[int], T], count: int) -> list[T]:
+    """[task(0), ..., task(count - 1)], computed on up to `torch.get_num_threads()` threads.
+
+    Callers cut their work into pieces that do not depend on the thread count and combine the results in
+    order, so every thread count gives the same bits.
+    """
+    results: list[Any] = [None] * count
+    pending = iter(range(count))
+
+    def work() -> None:
+        for index in pending:
+            results[index] = task(index)
+
+    helpers = [_pool().submit(work) for _ in range(min(torch.get_num_threads(), count) - 1)]
+    try:
+        work()
+    finally:
+        for helper in helpers:
+            # Cancelling a helper that never started is what lets calls nest without deadlock.
+            if not helper.cancel():
+                helper.result()
+    return results
+
+
+def map_spans(task: Callable[[int, int], T], total: int, smallest: int, most: int = 16) -> list[T]:
+    """task(start, stop) over at most `most` even spans of range(total), none under `smallest` long."""
+    count = max(1, min(most, total // max(smallest, 1)))
+    return map_threads(lambda index: task(total * index // count, total * (index + 1) // count), count)
+
+
+@contextmanager
+def on_compile(notify: Callable[[], None]) -> Iterator[None]:
+    """Call `notify` once if, inside the block, a kernel has to be compiled rather than read from the cache."""
+    notify_once = functools.cache(notify)
+
+    class Listener(event.Listener):
+        def on_start(self, _: object) -> None:
+            notify_once()
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield

@@ -1,0 +1,186 @@
+"""Short SIMD vectors for numba.
+
+The taps of a B-spline are contiguous and few, which numba's loop vectoriser does not exploit. `Lanes` holds
+them in one register. Its width is the length of a tuple argument (see `taps_of`): numba knows that length
+when it compiles, so one cached source serves every degree.
+
+Lanes support +, -, * (with lanes or scalars), `lanes[k]` and `len(lanes)`. Nothing checks bounds.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+from torchmi.kernels.polynomials import tap_polynomials
+
+_FLAGS = ("contract", "nsz")
+_INDEX = ir.IntType(32)
+
+
+def taps_of(degree: int) -> tuple[int, ...]:
+    """The kernel argument that stands for a degree: a tuple with one entry per tap."""
+    return (0,) * (degree + 1)
+
+
+class Lanes(types.Type):
+    """The numba type of `width` floats in one register."""
+
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(
+            manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.width)
+        )
+
+
+def _width(like: Any) -> int:
+    return like.width if isinstance(like, Lanes) else len(like)
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    vector = context.get_value_type(lanes)(ir.Undefined)
+    vector = builder.insert_element(vector, context.cast(builder, value, kind, lanes.dtype), _INDEX(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, lanes.width)([0] * lanes.width))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(lanes).as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
+    """As many elements as `like` (taps or lanes) has, from a flat offset into a contiguous array."""
+    lanes = Lanes(array.dtype, _width(like))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(
+            _address(context, builder, signature, args, lanes), align=lanes.dtype.bitwidth // 8
+        )
+
+    return lanes(array, offset, like), generate
+
+
+@intrinsic
+def add_to(_: Any, array: Any, offset: Any, values: Any) -> Any:
+    """Add lanes to the elements at a flat offset into a contiguous array of the same or a wider dtype."""
+    lanes = Lanes(array.dtype, values.width)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, align = _address(context, builder, signature, args, lanes), lanes.dtype.bitwidth // 8
+        addend = args[2] if lanes == values else builder.fpext(args[2], context.get_value_type(lanes))
+        builder.store(builder.fadd(builder.load(address, align=align), addend, flags=_FLAGS), address, align)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, values), generate
+
+
+@intrinsic
+def zeros(_: Any, like: Any) -> Any:
+    """Lanes of zeros, typed as the lanes `like`."""
+    return like(like), lambda context, builder, signature, args: context.get_value_type(like)(None)
+
+
+@intrinsic
+def replace(_: Any, lanes: Any, index: Any, value: Any) -> Any:
+    """The lanes with one of them set to `value`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.insert_element(args[0], context.cast(builder, args[2], value, lanes.dtype), args[1])
+
+    return lanes(lanes, index, value), generate
+
+
+@intrinsic
+def total(_: Any, lanes: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        terms = [builder.extract_element(args[0], _INDEX(lane)) for lane in range(lanes.width)]
+        while len(terms) > 1:
+            terms = [*terms[2:], builder.fadd(terms[0], terms[1], flags=(*_FLAGS, "reassoc"))]
+        return terms[0]
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic
+def cast_like(_: Any, value: Any, like: Any) -> Any:
+    """A number in the dtype of an array, lanes or scalar: numba would widen float32 arithmetic otherwise."""
+    dtype = getattr(like, "dtype", like)
+    return dtype(value, like), lambda context, builder, signature, args: context.cast(
+        builder, args[0], signature.args[0], dtype
+    )
+
+
+@intrinsic(prefer_literal=True)
+def bspline(_: Any, fraction: Any, taps: Any, order: Any) -> Any:
+    """The weights of all taps, or their derivative of a literal `order`; see `tap_polynomials`."""
+    if not isinstance(order, types.IntegerLiteral):
+        return None
+    lanes = Lanes(fraction, _width(taps))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        variable = _spread(context, builder, args[0], fraction, lanes)
+        result, *rows = (vector(list(row)) for row in tap_polynomials(lanes.width - 1, order.literal_value))
+        for row in rows:
+            result = builder.fadd(builder.fmul(result, variable, flags=_FLAGS), row, flags=_FLAGS)
+        return result
+
+    return lanes(fraction, taps, order), generate
+
+
+def _define_arithmetic(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        lanes = left if isinstance(left, Lanes) else right
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            operands = (
+                _spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True)
+            )
+            return getattr(builder, instruction)(*operands, flags=_FLAGS)
+
+        return lanes(left, right), generate
+
+    def select(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
+            return lambda left, right: apply(left, right)
+
+    for symbol in operators:
+        overload(symbol, jit_options={"forceinline": True})(select)
+
+
+_define_arithmetic("fadd", operator.add, operator.iadd)
+_define_arithmetic("fsub", operator.sub, operator.isub)
+_define_arithmetic("fmul", operator.mul, operator.imul)
+
+
+@intrinsic
+def _extract(_: Any, lanes: Any, index: Any) -> Any:
+    return lanes.dtype(lanes, index), lambda context, builder, signature, args: builder.extract_element(*args)
+
+
+@overload(operator.getitem, jit_options={"forceinline": True})
+def _getitem(lanes, index):  # type: ignore[no-untyped-def]
+    if isinstance(lanes, Lanes):
+        return lambda lanes, index: _extract(lanes, index)
+
+
+@overload(len, jit_options={"forceinline": True})
+def _len(lanes):  # type: ignore[no-untyped-def]
+    if isinstance(lanes, Lanes):
+        width = lanes.width
+        return lambda lanes: width

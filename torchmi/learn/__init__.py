@@ -1,0 +1,1 @@
+"""Unsupervised registration networks and their training."""

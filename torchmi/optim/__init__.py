@@ -1,0 +1,1 @@
+"""Levenberg-Marquardt and adapters for other optimizers."""

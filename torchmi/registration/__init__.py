@@ -1,0 +1,1 @@
+"""From two images to a result: criterion, starting pose, levels, verdict and report."""

@@ -1,0 +1,1 @@
+"""Joint-histogram estimators, measures of a histogram, and losses."""

@@ -1,0 +1,1 @@
+"""The B-spline image model and its pyramid."""

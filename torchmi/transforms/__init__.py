@@ -1,0 +1,1 @@
+"""Transform layers, their regularisers, and the warp."""

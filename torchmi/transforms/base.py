@@ -1,0 +1,74 @@
+"""What every transform layer offers."""
+
+from __future__ import annotations
+
+import copy
+from typing import Self
+
+from torch import Tensor, nn
+
+from torchmi.errors import InputError
+
+
+class Transform(nn.Module):
+    """A map from fixed world points to moving world points, in millimetres.
+
+    Calling it on (..., D) points gives (..., D) points. A batch of B transforms takes (B, ..., D) or
+    (1, ..., D) points and gives (B, ..., D). `a @ b` applies b first, as matrices do.
+
+    A layer with parameters keeps them all in `weights`.
+    """
+
+    weights: Tensor
+
+    def __init__(self, ndim: int) -> None:
+        super().__init__()
+        if ndim not in (2, 3):
+            raise InputError(f"transforms are 2-D or 3-D, not {ndim}-D")
+        self.ndim = ndim
+
+    @property
+    def batch(self) -> int | None:
+        """B for a batch of transforms, None for a single one."""
+        raise NotImplementedError
+
+    def inverse(self) -> Transform:
+        """The map from moving points to fixed points. It follows later changes to the parameters."""
+        raise NotImplementedError
+
+    def using(self, weights: Tensor) -> Self:
+        """This layer with parameters that are passed in, such as a network's output, in place of its own."""
+        twin = copy.copy(self)
+        twin._parameters = {name: value for name, value in self._parameters.items() if name != "weights"}
+        twin._buffers = {**self._buffers, "weights": weights}
+        return twin
+
+    def __matmul__(self, first: Transform) -> Transform:
+        return Chain(first, self)
+
+
+class Chain(Transform):
+    """Transforms applied to a fixed point one after another, so that an image is resampled only once."""
+
+    def __init__(self, *steps: Transform) -> None:
+        if len({step.ndim for step in steps}) != 1:
+            raise InputError(f"cannot chain transforms of dimensions {[step.ndim for step in steps]}")
+        super().__init__(steps[0].ndim)
+        self._steps = nn.ModuleList(steps)
+
+    @property
+    def steps(self) -> list[Transform]:
+        """The transforms, in the order in which they act on a fixed point."""
+        return [step for step in self._steps if isinstance(step, Transform)]
+
+    @property
+    def batch(self) -> int | None:
+        return max((step.batch for step in self.steps if step.batch is not None), default=None)
+
+    def forward(self, points: Tensor) -> Tensor:
+        for step in self.steps:
+            points = step(points)
+        return points
+
+    def inverse(self) -> Transform:
+        return Chain(*(step.inverse() for step in reversed(self.steps)))
