@@ -1,0 +1,152 @@
+"""Measures of a joint histogram.
+
+Each takes unnormalised counts, (..., moving bins, fixed bins), and returns (...), in nats where it has a unit.
+An empty histogram gives 0. First and second derivatives are finite at empty bins.
+
+The operations are chosen to stay serial on small tables: `log` and `sqrt` would wake OpenMP's threads from
+2,048 elements on, and those then spin against the kernels' own.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmi.errors import InputError
+
+Measure = Callable[[Tensor], Tensor]
+
+DEFAULT_ALPHA = 1.5
+# Logarithms and divisions see no smaller probability, so an empty bin has a steep but finite gradient.
+_FLOOR = 1e-12
+_TABLE = (-2, -1)
+
+
+def mutual_information(histogram: Tensor) -> Tensor:
+    """I = H(moving) + H(fixed) - H(moving, fixed).
+
+    >>> round(mutual_information(torch.eye(2)).item(), 4)
+    0.6931
+    """
+    marginal, joint = _entropies(histogram)
+    return marginal - joint
+
+
+def normalised_mutual_information(histogram: Tensor) -> Tensor:
+    """(H(moving) + H(fixed)) / H(moving, fixed), from 1 to 2 (Studholme et al.)."""
+    marginal, joint = _entropies(histogram)
+    return _ratio(marginal - joint, joint) + _occupied(histogram)
+
+
+def entropy_correlation(histogram: Tensor) -> Tensor:
+    """The entropy correlation coefficient 2 I / (H(moving) + H(fixed)), from 0 to 1."""
+    marginal, joint = _entropies(histogram)
+    return 2 * _ratio(marginal - joint, marginal)
+
+
+def joint_entropy(histogram: Tensor) -> Tensor:
+    """H(moving, fixed)."""
+    return -_negentropy(_probabilities(histogram))
+
+
+def information_distance(histogram: Tensor) -> Tensor:
+    """The metric H(moving, fixed) - I."""
+    marginal, joint = _entropies(histogram)
+    return 2 * joint - marginal
+
+
+def alpha_information(histogram: Tensor, alpha: float = DEFAULT_ALPHA) -> Tensor:
+    """I-alpha information (Maes et al., appendix C): I at alpha = 1, and half of chi-squared at 2."""
+    if not alpha > 0:
+        raise InputError(f"alpha must be positive, not {alpha}")
+    if alpha == 1:
+        return mutual_information(histogram)
+    joint = _probabilities(histogram)
+    # A Python exponent of 0.5 would be routed to `sqrt`.
+    powers = _dependence(joint).clamp_min(_FLOOR) ** joint.new_full((), alpha - 1)
+    return (joint * (powers - 1)).sum(_TABLE) / (alpha * (alpha - 1))
+
+
+def chi_squared_information(histogram: Tensor) -> Tensor:
+    """The sum of (p - q)^2 / q, where q is the product of the marginals (Maes et al., appendix C)."""
+    joint = _probabilities(histogram)
+    return (joint * (_dependence(joint) - 1)).sum(_TABLE)
+
+
+def mean_squares(histogram: Tensor) -> Tensor:
+    """The mean squared difference in bin units, for two images binned on one range.
+
+    A B-spline window of degree n >= 2 adds its variance, (n + 1) / 12, for each image.
+    """
+    moving, fixed = _bin_positions(histogram)
+    return (_probabilities(histogram) * (moving - fixed) ** 2).sum(_TABLE)
+
+
+def correlation(histogram: Tensor) -> Tensor:
+    """Pearson's correlation coefficient. Each variance includes the window's; see `mean_squares`."""
+    joint = _probabilities(histogram)
+    moving, fixed = (x - (joint * x).sum(_TABLE, keepdim=True) for x in _bin_positions(histogram))
+    weighted = joint * moving
+    variances = _divisor((weighted * moving).sum(_TABLE)) * _divisor((joint * fixed**2).sum(_TABLE))
+    return (weighted * fixed).sum(_TABLE) * variances.rsqrt()
+
+
+def _probabilities(histogram: Tensor) -> Tensor:
+    total = histogram.sum(_TABLE, keepdim=True)
+    return histogram / total.masked_fill(total == 0, 1)
+
+
+def _occupied(histogram: Tensor) -> Tensor:
+    return histogram.sum(_TABLE) != 0
+
+
+def _negentropy(probabilities: Tensor) -> Tensor:
+    return torch.xlogy(probabilities, probabilities.clamp_min(_FLOOR)).sum(_TABLE)
+
+
+def _entropies(histogram: Tensor) -> tuple[Tensor, Tensor]:
+    """The sum of the two marginal entropies, and the joint entropy."""
+    joint = _probabilities(histogram)
+    marginals = torch.cat([joint.sum(-1), joint.sum(-2)], -1).unsqueeze(-1)
+    return -_negentropy(marginals), -_negentropy(joint)
+
+
+def _dependence(joint: Tensor) -> Tensor:
+    """The joint probabilities over the product of their marginals."""
+    return (
+        joint / joint.sum(-1, keepdim=True).clamp_min(_FLOOR) / joint.sum(-2, keepdim=True).clamp_min(_FLOOR)
+    )
+
+
+def _divisor(spread: Tensor) -> Tensor:
+    """An entropy or variance to divide by. Where it is zero but for rounding, so is the numerator."""
+    return spread.masked_fill(spread < 8 * torch.finfo(spread.dtype).eps, 1)
+
+
+def _ratio(numerator: Tensor, spread: Tensor) -> Tensor:
+    return numerator / _divisor(spread)
+
+
+def _bin_positions(histogram: Tensor) -> tuple[Tensor, Tensor]:
+    moving, fixed = (
+        torch.arange(n, dtype=histogram.dtype, device=histogram.device) for n in histogram.shape[-2:]
+    )
+    return moving[:, None], fixed
+
+
+def _negated(measure: Measure) -> Measure:
+    return lambda histogram: -measure(histogram)
+
+
+# What to minimise, by name.
+LOSSES: dict[str, Measure] = {
+    "mi": _negated(mutual_information),
+    "nmi": _negated(normalised_mutual_information),
+    "ecc": _negated(entropy_correlation),
+    "joint-entropy": joint_entropy,
+    "distance": information_distance,
+    "i-alpha": _negated(alpha_information),
+    "chi2": _negated(chi_squared_information),
+    "mse": mean_squares,
+    "ncc": _negated(correlation),
+}
