@@ -1,0 +1,105 @@
+"""Opening and replacing files safely. Free of torch."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+
+from torchmi.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_COMPRESSIONS = (".gz", ".bz2", ".zst")
+_PARTIAL = ".torchmi-partial-"
+
+
+def suffix_of(path: Path) -> str:
+    """The extension in lower case, with that of a compression.
+
+    >>> suffix_of(Path("sub-01.T1.NII.GZ"))
+    '.nii.gz'
+    """
+    count = 2 if path.suffix.lower() in _COMPRESSIONS else 1
+    return "".join(path.suffixes[-count:]).lower()
+
+
+def stem_of(path: Path) -> str:
+    """The file's name without `suffix_of`."""
+    return path.name[: len(path.name) - len(suffix_of(path))]
+
+
+def first_line(error: BaseException) -> str:
+    """What an exception says, on one line."""
+    said = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return " ".join(said.split())[:300] or type(error).__name__
+
+
+@contextmanager
+def reading(name: PathLike) -> Iterator[Path]:
+    """Yield the path of an existing file. Whatever goes wrong in the block is an InputError that names it."""
+    path = Path(name).expanduser()
+    try:
+        if not path.exists():
+            raise InputError("no such file")
+        if path.is_file() and path.stat().st_size == 0:
+            raise InputError("the file is empty")
+        yield path
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    except Exception as error:
+        # Decoders meet damaged files with exceptions of every type.
+        raise InputError(f"{path}: cannot be read: {first_line(error)}") from error
+
+
+@contextmanager
+def staging(folder: Path, last: str | None = None) -> Iterator[Path]:
+    """Yield a hidden folder whose files move into `folder`, `last` at the end, if the block succeeds."""
+    stage = folder / f"{_PARTIAL}{secrets.token_hex(6)}"
+    try:
+        stage.mkdir(parents=True)
+        yield stage
+        for written in sorted(stage.iterdir(), key=lambda path: path.name == last):
+            written.replace(folder / written.name)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {first_line(error)}") from error
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+@contextmanager
+def writing(name: PathLike) -> Iterator[Path]:
+    """Yield a path to write to. It replaces the file `name` in one step if the block succeeds."""
+    path = Path(name).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; a file name is needed")
+    with staging(path.parent, last=path.name) as stage:
+        yield stage / path.name
+
+
+def remove_partial(folder: Path) -> None:
+    """Delete what killed runs were still writing in `folder`."""
+    for stage in folder.glob(f"{_PARTIAL}*"):
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def protect(outputs: Iterable[Path], inputs: Iterable[PathLike], overwrite: bool) -> None:
+    """Refuse an output that is one of the inputs, or that exists unless `overwrite` is set."""
+    existing = [output for output in outputs if output.exists()]
+    sources = [path for name in inputs if (path := Path(name).expanduser()).exists()]
+    for output in existing:
+        if any(output.samefile(source) for source in sources):
+            raise InputError(f"{output} is an input and is never overwritten; choose another output")
+    if existing and not overwrite:
+        raise InputError(f"{existing[0]} exists; choose another output, or replace it with --overwrite")
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a module that only an extra installs."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(f"{purpose} needs {module}: pip install 'torchmi[{extra}]'") from error

@@ -1,0 +1,200 @@
+"""NIfTI, Analyze and MGZ files, through nibabel."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.arrayproxy import ArrayProxy
+from nibabel.fileholders import FileHolder
+from nibabel.openers import ImageOpener
+from numpy.lib.recfunctions import structured_to_unstructured
+
+from torchmi.errors import InputError
+from torchmi.image import Grid, Image, apply_matrix
+from torchmi.io.files import suffix_of
+from torchmi.io.voxels import Channel, check_size, pick_channel
+
+try:
+    # Several times zlib's speed, and inflating is most of the time that a read takes.
+    from isal.igzip import IGzipFile as GzipFile
+except ImportError:
+    from gzip import GzipFile  # type: ignore[assignment]
+
+SUFFIXES = (".nii", ".nii.gz", ".hdr", ".hdr.gz", ".img", ".img.gz", ".mgz", ".mgh")
+
+_MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}
+_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
+_GZIPPED = (".gz", ".mgz")
+_BEST_DEFLATE_RATIO = 1032
+_CHUNK_BYTES = 1 << 20
+
+
+def open_header(path: Path) -> Any:
+    """The nibabel image of a file, with its voxels still unread."""
+    try:
+        return nibabel.load(path, mmap=False)
+    except nibabel.filebasedimages.ImageFileError as error:
+        if suffix_of(path) in SUFFIXES:
+            raise InputError("the header is truncated, damaged or not of the kind its name says") from error
+        raise InputError("not an image format that torchmi reads") from error
+
+
+def from_nibabel(source: Any, channel: Channel = None, max_voxels: int | None = None) -> Image:
+    """An Image that owns its voxels if they came from a file."""
+    if not isinstance(source, nibabel.spatialimages.SpatialImage):
+        raise InputError(f"a {type(source).__name__} is not a voxel image")
+    check_size(source.shape, max_voxels)
+    grid = grid_of(source)
+    voxels = read_voxels(source)
+    voxels = voxels.reshape(*grid.shape, *(length for length in source.shape[3:] if length > 1), order="A")
+    if voxels.dtype.names:
+        voxels = pick_channel(structured_to_unstructured(voxels), channel)
+    elif voxels.dtype.kind == "c":
+        _warn(source, "the voxels are complex; using their magnitude")
+        voxels = np.abs(voxels)
+    return Image(voxels, grid)
+
+
+def grid_of(source: Any) -> Grid:
+    """The geometry that nibabel chooses, in millimetres."""
+    header = source.header
+    affine = np.array(header.get_best_affine() if source.affine is None else source.affine, np.float64)
+    shape = (*source.shape, 1)[:3]
+    if isinstance(header, nibabel.Nifti1Header):
+        affine[:3] *= _MILLIMETRES_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
+    if len(source.shape) == 2 and not affine[2, :2].any():
+        # Any other plane needs all three world axes, so it stays a volume of one slice.
+        grid = Grid(shape[:2], affine[np.ix_([0, 1, 3], [0, 1, 3])])
+    else:
+        grid = Grid(shape, affine)
+    if isinstance(header, nibabel.Nifti1Header) and source.affine is not None:
+        _check_forms(source, shape)
+    return grid
+
+
+def _check_forms(source: Any, shape: tuple[int, ...]) -> None:
+    header = source.header
+    if not header["qform_code"] and not header["sform_code"]:
+        _warn(
+            source,
+            "no qform or sform code, so orientation is unknown; as nibabel does, assuming LAS, centred",
+        )
+    elif header["qform_code"] and header["sform_code"]:
+        corners = Grid(shape, np.eye(4)).corners
+        try:
+            gap = np.abs(apply_matrix(header.get_sform() - header.get_qform(), corners)).max()
+        except (ValueError, nibabel.spatialimages.HeaderDataError):
+            gap = np.inf
+        if not gap <= 0.1 * np.linalg.norm(header.get_sform()[:3, :3], axis=0).min():
+            _warn(source, "the qform contradicts the sform; as nibabel does, using the sform")
+
+
+def _warn(source: Any, message: str) -> None:
+    warnings.warn(f"{source.get_filename() or 'image'}: {message}", stacklevel=2)
+
+
+def read_voxels(source: Any) -> np.ndarray:
+    """The voxels in their stored dtype and order, or as floats if the header scales them."""
+    proxy = source.dataobj
+    if type(proxy) is not ArrayProxy or not isinstance(proxy.file_like, str):
+        return np.array(proxy) if isinstance(proxy, np.memmap) else np.asarray(proxy)
+    stored = _read_bytes(Path(proxy.file_like), proxy.offset, math.prod(proxy.shape) * proxy.dtype.itemsize)
+    voxels = stored.view(proxy.dtype).reshape(proxy.shape, order="F")
+    if not voxels.dtype.isnative:
+        voxels = voxels.byteswap(inplace=True).view(voxels.dtype.newbyteorder("="))
+    if (proxy.slope, proxy.inter) == (1, 0) or voxels.dtype.names:
+        return voxels
+    # Under a large intercept, float32 would merge neighbouring stored values.
+    fits = abs(proxy.inter) <= 2**17 * abs(proxy.slope)
+    scaled = voxels.astype(np.promote_types(voxels.dtype, np.float32 if fits else np.float64), copy=False)
+    scaled *= proxy.slope
+    scaled += proxy.inter
+    return scaled
+
+
+def _read_bytes(path: Path, offset: int, count: int) -> np.ndarray:
+    truncated = InputError(f"the file is truncated: its header promises {count:,} bytes of voxels")
+    gzipped = path.suffix.lower() in _GZIPPED
+    if gzipped or path.suffix.lower() not in ImageOpener.compress_ext_map:
+        room = path.stat().st_size * (_BEST_DEFLATE_RATIO if gzipped else 1)
+        if offset + count > room:
+            raise truncated
+    stored = np.empty(count, np.uint8)
+    stream: Any = GzipFile(path, "rb") if gzipped else ImageOpener(str(path), "rb").fobj
+    with stream:
+        try:
+            stream.read(offset)
+            filled = 0
+            while filled < count:
+                read = stream.readinto(stored.data[filled : filled + _CHUNK_BYTES])
+                if not read:
+                    raise truncated
+                filled += read
+            # The checksum is verified at the end of the stream.
+            stream.read(_CHUNK_BYTES)
+        except EOFError:
+            raise truncated from None
+    return stored
+
+
+def header_notes(path: Path | None) -> dict[str, Any]:
+    """The `space` and `time_step` of a NIfTI file, for `save` to pass on; empty for any other source."""
+    if path is None or suffix_of(path) not in SUFFIXES or not path.is_file():
+        return {}
+    try:
+        header = open_header(path).header
+    except InputError:
+        return {}
+    if not isinstance(header, nibabel.Nifti1Header):
+        return {}
+    notes: dict[str, Any] = {"space": int(header["sform_code"] or header["qform_code"] or 1)}
+    if header["dim"][0] > 3 and header["pixdim"][4] > 0:
+        unit = int(header["xyzt_units"]) & 56
+        notes["time_step"] = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(unit, 1.0)
+    return notes
+
+
+def to_nibabel(voxels: np.ndarray, grid: Grid, space: int = 1, time_step: float | None = None) -> Any:
+    """A NIfTI image with an sform, and the same qform unless the grid is sheared."""
+    affine = np.eye(4)
+    axes = [*range(grid.ndim), 3]
+    affine[np.ix_(axes, axes)] = grid.affine
+    if voxels.ndim > grid.ndim == 2:
+        voxels = voxels[:, :, None]
+    if voxels.dtype in (np.bool_, np.float16):
+        voxels = voxels.astype(np.uint8 if voxels.dtype == np.bool_ else np.float32)
+    kind = nibabel.Nifti1Image if max(voxels.shape) < 2**15 else nibabel.Nifti2Image
+    image = kind(voxels, affine, dtype=voxels.dtype)
+    directions = affine[:3, :3] / np.linalg.norm(affine[:3, :3], axis=0)
+    image.set_sform(affine, space)
+    image.set_qform(affine, space if np.allclose(directions.T @ directions, np.eye(3), atol=1e-4) else 0)
+    image.header.set_xyzt_units("mm", "sec" if time_step else None)
+    if time_step and voxels.ndim > 3:
+        image.header["pixdim"][4] = time_step
+    return image
+
+
+def write(image: Any, path: Path) -> None:
+    """Write a NIfTI image in the format that `path` names."""
+    suffix = suffix_of(path)
+    if suffix in (".nii", ".nii.gz"):
+        # No time stamp, so that equal images give equal files.
+        with GzipFile(path, "wb", 1, mtime=0) if suffix == ".nii.gz" else path.open("wb") as stream:
+            image.to_file_map({"image": FileHolder(fileobj=stream)})
+    elif suffix in (".mgz", ".mgh"):
+        nibabel.MGHImage(_for_mgh(np.asarray(image.dataobj)), image.affine).to_filename(path)
+    else:
+        nibabel.save(image, path)
+
+
+def _for_mgh(voxels: np.ndarray) -> np.ndarray:
+    for dtype in (np.uint8, np.int16, np.int32, np.float32):
+        if voxels.dtype == dtype:
+            return voxels
+    narrowed = voxels.astype(np.float32 if voxels.dtype.kind == "f" else np.int32)
+    if not np.array_equal(narrowed, voxels, equal_nan=True):
+        raise InputError(f"MGZ cannot hold these {voxels.dtype} values exactly; write .nii.gz")
+    return narrowed
