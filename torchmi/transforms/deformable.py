@@ -1,0 +1,304 @@
+"""Transforms that move each point by its own vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from torchmi.errors import InputError
+from torchmi.image import Grid
+from torchmi.transforms.base import Transform
+from torchmi.transforms.lattice import aligned_positions, along_axes, basis_matrix, interpolate
+from torchmi.transforms.linear import transform_points
+
+
+class Deformable(Transform):
+    """y = x + u(x), where u is a spline on a lattice. It starts at the identity.
+
+    `weights` is (D, *lattice.shape) or (B, D, *lattice.shape): world components, in millimetres. Beyond the
+    lattice, u keeps the value that it has at the edge.
+
+    Attributes:
+        grid: the fixed-image grid that the transform covers.
+        lattice: where the weights lie.
+        degree: of the spline.
+    """
+
+    degree = 1
+
+    def __init__(self, grid: Grid, lattice: Grid, batch: int | None, dtype: torch.dtype) -> None:
+        super().__init__(grid.ndim)
+        self.grid, self.lattice = grid, lattice
+        shape = (grid.ndim, *lattice.shape)
+        self.weights = nn.Parameter(torch.zeros(shape if batch is None else (batch, *shape), dtype=dtype))
+
+    @property
+    def batch(self) -> int | None:
+        return len(self.weights) if self.weights.ndim == self.ndim + 2 else None
+
+    def using(self, weights: Tensor) -> Self:
+        shape = (self.ndim, *self.lattice.shape)
+        if shape not in (weights.shape, weights.shape[1:]):
+            raise InputError(
+                f"{type(self).__name__} takes weights of shape {shape}, or a batch of them, "
+                f"not {tuple(weights.shape)}"
+            )
+        return super().using(weights)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self._frozen()(points)
+
+    def displacement(self, grid: Grid | None = None) -> Tensor:
+        """([B,] D, *grid.shape) world components of u in millimetres, by default on the layer's own grid.
+
+        On a grid whose axes are parallel to the layer's, this is far faster than transforming its points.
+        """
+        grid = _as_grid(grid or self.grid)
+        if grid.ndim != self.ndim:
+            raise InputError(f"a {self.ndim}-D transform has no displacement on a {grid.ndim}-D grid")
+        coefficients = self._coefficients()
+        if self.degree == 1 and grid.matches(self.lattice):
+            return coefficients
+        positions = aligned_positions(grid, self.lattice)
+        if positions is None:
+            return _displacement_of_points(self, grid, coefficients.dtype, coefficients.device)
+        pairs = zip(positions, self.lattice.shape, strict=True)
+        return along_axes(coefficients, [basis_matrix(at, count, self.degree) for at, count in pairs])
+
+    def inverse(self) -> Transform:
+        """The inverse by fixed-point iteration, to about 1e-4 voxel. It exists only where nothing folds."""
+        return _IteratedInverse(self)
+
+    def _coefficients(self) -> Tensor:
+        """The spline coefficients of u, shaped like `weights`."""
+        return self.weights.to(torch.promote_types(self.weights.dtype, torch.float32))
+
+    def _frozen(self) -> Callable[[Tensor], Tensor]:
+        """The map as it is now, so that many calls share the work of finding its coefficients."""
+        coefficients, batch = self._coefficients(), self.batch
+        to_indices = torch.from_numpy(np.linalg.inv(self.lattice.affine))
+
+        def move(points: Tensor) -> Tensor:
+            indices = transform_points(to_indices, points)
+            if batch in (None, 1):
+                field = coefficients.to(indices).reshape(1, self.ndim, *self.lattice.shape)
+                vectors = interpolate(field, indices.reshape(1, -1, self.ndim), self.degree)
+                return points + vectors.mT.reshape(points.shape)
+            if points.ndim < 2 or len(points) not in (1, batch):
+                raise InputError(
+                    f"a batch of {batch} transforms takes points of shape ({batch} or 1, ..., {self.ndim}), "
+                    f"not {tuple(points.shape)}"
+                )
+            indices = indices.reshape(len(points), -1, self.ndim).expand(batch, -1, -1)
+            vectors = interpolate(coefficients.to(indices), indices, self.degree)
+            return points + vectors.mT.reshape(batch, *points.shape[1:])
+
+        return move
+
+
+class Displacement(Deformable):
+    """One vector for each voxel, interpolated linearly as in ITK. See `Deformable` for the weights.
+
+    Args:
+        grid: a `Grid`, or a shape if world is the array's indices.
+        batch: the number of independent transforms, if more than one.
+        dtype: of the parameters.
+
+    >>> Displacement((4, 5)).using(torch.ones(2, 4, 5))(torch.tensor([1.5, 2.0]))
+    tensor([2.5000, 3.0000])
+    """
+
+    def __init__(
+        self, grid: Grid | tuple[int, ...], *, batch: int | None = None, dtype: torch.dtype = torch.float32
+    ) -> None:
+        grid = _as_grid(grid)
+        super().__init__(grid, grid, batch, dtype)
+
+    @classmethod
+    def from_transform(cls, transform: Transform, grid: Grid, dtype: torch.dtype = torch.float32) -> Self:
+        """Any transform, sampled at the voxels of `grid`. Gradients flow back to its parameters."""
+        return cls(grid, dtype=dtype).using(dense_displacement(transform, grid, dtype))
+
+
+class FreeForm(Deformable):
+    """A cubic B-spline free-form deformation. See `Deformable` for the weights.
+
+    The control points, `lattice`, are centred on `grid` and parallel to it, and reach one beyond each edge.
+
+    Args:
+        grid: a `Grid`, or a shape if world is the array's indices.
+        spacing: millimetres between control points; one number, or one for each array axis.
+        batch: the number of independent transforms, if more than one.
+        dtype: of the parameters.
+
+    >>> FreeForm((40, 50), spacing=10).weights.shape
+    torch.Size([2, 7, 8])
+    """
+
+    degree = 3
+
+    def __init__(
+        self,
+        grid: Grid | tuple[int, ...],
+        spacing: ArrayLike,
+        *,
+        batch: int | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        grid, sizes = _as_grid(grid), np.asarray(spacing, np.float64)
+        if sizes.shape not in ((), (grid.ndim,)) or not (np.isfinite(sizes) & (sizes > 0)).all():
+            raise InputError(f"spacing must be one positive number or {grid.ndim}, not {sizes.tolist()}")
+        steps = sizes / grid.spacing
+        cells = np.maximum(np.ceil(np.array(grid.shape) / steps - 1e-6), 1)
+        super().__init__(grid, centred_grid(grid, cells + 3, steps), batch, dtype)
+
+    @property
+    def spacing(self) -> np.ndarray:
+        """(D,) millimetres between control points."""
+        return self.lattice.spacing
+
+    def refined(self) -> FreeForm:
+        """A new layer with half the control spacing and its own parameters, which is the same map."""
+        finer = FreeForm(self.grid, self.spacing / 2)
+        finer.lattice = centred_grid(self.lattice, 2 * np.array(self.lattice.shape) - 3, 0.5)
+        matrices = []
+        for count in self.lattice.shape:
+            # Fine point j lies at coarse index (j + 1) / 2; the two-scale relation gives its share of each.
+            distance = np.abs(np.arange(1, 2 * count - 2)[:, None] - 2 * np.arange(count))
+            matrices.append(np.array([6, 4, 1, 0])[distance.clip(max=3)] / 8)
+        finer.weights = nn.Parameter(along_axes(self.weights.detach(), matrices))
+        return finer
+
+
+class Velocity(Deformable):
+    """The flow of a stationary velocity field, by scaling and squaring. Smooth fields do not fold.
+
+    `weights` holds the velocities; see `Deformable`. To halve the resolution, pass a coarser grid.
+
+    Args:
+        grid: a `Grid`, or a shape if world is the array's indices.
+        steps: the number of squarings. The velocity over 2^steps should be well under a voxel.
+        batch: the number of independent transforms, if more than one.
+        dtype: of the parameters.
+    """
+
+    def __init__(
+        self,
+        grid: Grid | tuple[int, ...],
+        steps: int = 6,
+        *,
+        batch: int | None = None,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        if steps < 0:
+            raise InputError(f"steps must be 0 or more, not {steps}")
+        grid = _as_grid(grid)
+        super().__init__(grid, grid, batch, dtype)
+        self.steps = steps
+
+    def inverse(self) -> Transform:
+        """The flow of the negated field. It undoes this one up to the error of interpolating on the grid."""
+        return _Reversed(self)
+
+    def _coefficients(self) -> Tensor:
+        velocity = super()._coefficients()
+        axes = self.grid.affine[:-1, :-1]
+        field = mix_components(np.linalg.inv(axes) / 2**self.steps, velocity)
+        field = field.reshape(-1, self.ndim, *self.grid.shape)
+        voxels = _as_grid(self.grid.shape).points(field.dtype, field.device).reshape(-1, self.ndim)
+        for _ in range(self.steps):
+            field = field + interpolate(field, voxels + field.flatten(2).mT, 1).reshape(field.shape)
+        return mix_components(axes, field).reshape(velocity.shape)
+
+
+class _Inverse(Transform):
+    def __init__(self, original: Deformable) -> None:
+        super().__init__(original.ndim)
+        self.original = original
+
+    @property
+    def batch(self) -> int | None:
+        return self.original.batch
+
+    def inverse(self) -> Transform:
+        return self.original
+
+
+class _Reversed(_Inverse):
+    def forward(self, points: Tensor) -> Tensor:
+        return self.original.using(-self.original.weights)(points)
+
+
+class _IteratedInverse(_Inverse):
+    def forward(self, points: Tensor) -> Tensor:
+        move = self.original._frozen()
+        with torch.no_grad():
+            found = _solve(move, points, 1e-4 * float(self.original.grid.spacing.min()))
+        if not torch.is_grad_enabled() or not (points.requires_grad or self.original.weights.requires_grad):
+            return found
+        # A Newton step of length zero carries the gradient, so that no iteration is kept in memory.
+        moved = move(found.requires_grad_())
+        rows = [torch.autograd.grad(row.sum(), found, retain_graph=True)[0] for row in moved.unbind(-1)]
+        undo = torch.linalg.inv_ex(torch.stack(rows, -2)).inverse.nan_to_num(0.0, 0.0, 0.0)
+        residual = moved - points
+        return found.detach() - (undo * (residual - residual.detach())[..., None, :]).sum(-1)
+
+
+def _solve(move: Callable[[Tensor], Tensor], targets: Tensor, tolerance: float) -> Tensor:
+    """The points that `move` sends to `targets`."""
+    found = 2 * targets - move(targets)
+    if not found.numel():
+        return found
+    tolerance = max(tolerance, 4 * torch.finfo(found.dtype).eps * float(found.abs().nan_to_num().max()))
+    residual = move(found) - targets
+    rate = torch.ones_like(found[..., :1])
+    for _ in range(100):
+        if not (residual.abs() > tolerance).any():
+            break
+        found = found - rate * residual
+        previous, residual = residual, move(found) - targets
+        # The plain iteration diverges where the map stretches twofold and crawls where it compresses,
+        # so each point takes its rate from the secant of its last step.
+        change = (previous - residual).norm(dim=-1, keepdim=True)
+        rate = (rate * previous.norm(dim=-1, keepdim=True) / change).nan_to_num(1.0).clamp(0.05, 4.0)
+    return found
+
+
+def dense_displacement(transform: Transform, grid: Grid, dtype: torch.dtype = torch.float32) -> Tensor:
+    """([B,] D, *grid.shape) world components of transform(x) - x at the voxels of `grid`, in millimetres."""
+    if isinstance(transform, Deformable):
+        return transform.displacement(grid).to(dtype)
+    tensors = [*transform.parameters(), *transform.buffers()]
+    return _displacement_of_points(transform, grid, dtype, tensors[0].device if tensors else None)
+
+
+def _displacement_of_points(
+    transform: Transform, grid: Grid, dtype: torch.dtype, device: torch.device | None
+) -> Tensor:
+    points = grid.points(dtype, device)
+    if transform.batch is not None:
+        points = points[None]
+    return (transform(points) - points).movedim(-1, -grid.ndim - 1).contiguous()
+
+
+def mix_components(matrix: np.ndarray, field: Tensor) -> Tensor:
+    """Multiply each vector of a ([B,] D, *spatial) field by a (D, D) matrix."""
+    ndim = len(matrix)
+    return along_axes(field.flatten(-ndim).mT, [matrix]).mT.reshape(field.shape)
+
+
+def centred_grid(grid: Grid, shape: ArrayLike, steps: ArrayLike) -> Grid:
+    """A grid of `shape` with the centre and axes of `grid`, whose voxels are `steps` of those apart."""
+    lengths, affine = np.asarray(shape), grid.affine.copy()
+    affine[:-1, :-1] *= np.asarray(steps)
+    affine[:-1, -1] = grid.centre - affine[:-1, :-1] @ ((lengths - 1) / 2)
+    return Grid(tuple(lengths), affine, grid.picture)
+
+
+def _as_grid(grid: Grid | tuple[int, ...]) -> Grid:
+    return grid if isinstance(grid, Grid) else Grid(tuple(grid), np.eye(len(grid) + 1))
