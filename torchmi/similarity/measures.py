@@ -1,7 +1,7 @@
 """Measures of a joint histogram.
 
-Each takes unnormalised counts, (..., moving bins, fixed bins), and returns (...), in nats where it has a unit.
-An empty histogram gives 0. First and second derivatives are finite at empty bins.
+Each takes unnormalised counts, (..., moving bins, fixed bins), and returns (...), in nats where it has a
+unit. An empty histogram gives 0. First and second derivatives are finite at empty bins.
 
 The operations are chosen to stay serial on small tables: `log` and `sqrt` would wake OpenMP's threads from
 2,048 elements on, and those then spin against the kernels' own.
