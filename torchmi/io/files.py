@@ -103,3 +103,11 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return import_module(module)
     except ImportError as error:
         raise InputError(f"{purpose} needs {module}: pip install 'torchmi[{extra}]'") from error
+
+
+def check_format(stated: object, newest: int) -> None:
+    """Refuse a stored format version that this release does not know."""
+    if not isinstance(stated, int) or stated < 1:
+        raise InputError(f"format must be a version number such as {newest}, not {stated!r}")
+    if stated > newest:
+        raise InputError(f"it has format {stated}, and this torchmi reads up to {newest}; upgrade torchmi")
