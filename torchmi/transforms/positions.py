@@ -1,0 +1,94 @@
+"""Where in an image's voxels a transform or a displacement sends each voxel of an output grid.
+
+Both functions take the image's spatial `size`, its grid `source` (None: world is its indices) and the output's
+grid `target` (None: the image's).
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmi.errors import InputError
+from torchmi.image import Grid
+from torchmi.kernels.sample import Positions
+from torchmi.transforms.base import Transform
+from torchmi.transforms.linear import Linear, transform_points
+
+_POINTS_PER_SLAB = 1 << 19
+
+
+def displaced(
+    displacement: Tensor,
+    size: tuple[int, ...],
+    source: Grid | None,
+    target: Grid | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Positions:
+    """Positions from a (B, D, *shape) displacement in the output's voxels."""
+    shape, ndim = size if target is None else target.shape, len(size)
+    if displacement.shape[1:] != (ndim, *shape) or displacement.is_complex():
+        raise InputError(
+            f"an output of shape {shape} needs a real displacement of shape (B, {ndim}, "
+            f"{', '.join(map(str, shape))}), not {tuple(displacement.shape)} of {displacement.dtype}"
+        )
+    if displacement.device != device:
+        raise InputError(f"the image is on {device} but the displacement on {displacement.device}")
+    field = displacement.to(dtype)
+    if target is None:
+        return Positions(torch.eye(ndim, ndim + 1, dtype=dtype, device=device)[None], field, shape)
+    matrix = _product(_to_indices(source, ndim, device), _to_world(target, ndim, device))[None, :-1]
+    columns = matrix[0, :, :-1].to(dtype).reshape(ndim, ndim, *[1] * ndim)
+    return Positions(matrix, (columns * field[:, None]).sum(2), shape)
+
+
+def transformed(
+    transform: Transform,
+    size: tuple[int, ...],
+    source: Grid | None,
+    target: Grid | None,
+    dtype: torch.dtype,
+    device: torch.device,
+) -> Positions:
+    """Positions from a transform. A linear one becomes a matrix, with no array of points."""
+    shape, ndim = size if target is None else target.shape, len(size)
+    if transform.ndim != ndim:
+        raise InputError(f"cannot warp a {ndim}-D image of shape {size} with a {transform.ndim}-D transform")
+    to_world, to_indices = _to_world(target or source, ndim, device), _to_indices(source, ndim, device)
+    if isinstance(transform, Linear):
+        matrix = _product(to_indices, _product(transform.matrix.to(to_world), to_world))
+        return Positions(matrix.reshape(-1, ndim + 1, ndim + 1)[:, :-1], None, shape)
+    slabs, rows = [], max(1, _POINTS_PER_SLAB // math.prod(shape[1:]))
+    steps = [torch.arange(length, dtype=dtype, device=device) for length in shape]
+    # Under autograd every slab would be kept anyway, and a transform's set-up would be repeated for each.
+    for leading in steps[0].split(shape[0] if _is_tracked(transform) else rows):
+        points = transform_points(
+            to_world, torch.stack(torch.meshgrid(leading, *steps[1:], indexing="ij"), -1)
+        )
+        slabs.append(transform_points(to_indices, transform(points[None])).to(dtype).movedim(-1, 1))
+    matrix = torch.zeros(1, ndim, ndim + 1, dtype=dtype, device=device)
+    return Positions(matrix, torch.cat(slabs, 2), shape)
+
+
+def _is_tracked(transform: Transform) -> bool:
+    tensors = (*transform.parameters(), *transform.buffers())
+    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def _to_world(grid: Grid | None, ndim: int, device: torch.device) -> Tensor:
+    dtype = torch.float32 if device.type == "mps" else torch.float64
+    if grid is None:
+        return torch.eye(ndim + 1, dtype=dtype, device=device)
+    return torch.as_tensor(grid.affine, dtype=dtype, device=device)
+
+
+def _to_indices(grid: Grid | None, ndim: int, device: torch.device) -> Tensor:
+    identity = _to_world(None, ndim, device)
+    return identity if grid is None else torch.as_tensor(np.linalg.inv(grid.affine)).to(identity)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    # Not a matrix product, which autocast would round to half precision.
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
