@@ -184,3 +184,50 @@ def _len(lanes):  # type: ignore[no-untyped-def]
     if isinstance(lanes, Lanes):
         width = lanes.width
         return lambda lanes: width
+
+
+@intrinsic
+def store(_: Any, array: Any, offset: Any, values: Any) -> Any:
+    """Write lanes at a flat offset into a contiguous array of their dtype."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, values)
+        builder.store(args[2], address, values.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.none(array, offset, values), generate
+
+
+@intrinsic
+def outer(_: Any, left: Any, right: Any) -> Any:
+    """The products left[a] * right[b], at lane a * len(right) + b."""
+    lanes = Lanes(left.dtype, left.width * right.width)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        sources = zip(*(divmod(lane, right.width) for lane in range(lanes.width)), strict=True)
+        factors = (
+            builder.shuffle_vector(value, value, ir.VectorType(_INDEX, lanes.width)(list(source)))
+            for value, source in zip(args, sources, strict=True)
+        )
+        return builder.fmul(*factors, flags=_FLAGS)
+
+    return lanes(left, right), generate
+
+
+@intrinsic(prefer_literal=True)
+def bspline_scalars(_: Any, fraction: Any, taps: Any, order: Any) -> Any:
+    """`bspline` as a tuple, which leaves the loop around it free to vectorise across samples."""
+    if not isinstance(order, types.IntegerLiteral):
+        return None
+    kind = types.UniTuple(fraction, len(taps))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        weights = []
+        for column in zip(*tap_polynomials(len(taps) - 1, order.literal_value), strict=True):
+            weight, *lower = (context.get_constant(fraction, coefficient) for coefficient in column)
+            for coefficient in lower:
+                weight = builder.fadd(builder.fmul(weight, args[0], flags=_FLAGS), coefficient, flags=_FLAGS)
+            weights.append(weight)
+        return context.make_tuple(builder, kind, weights)
+
+    return kind(fraction, taps, order), generate
