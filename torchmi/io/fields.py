@@ -54,7 +54,7 @@ def write(transform: Transform, grid: Grid, path: Path) -> None:
 
 
 def split_off(field: Displacement, matrix: np.ndarray) -> Transform:
-    """The same map as a small displacement followed by `matrix`, which inverts however far the matrix turns."""
+    """The same map as a small displacement followed by `matrix`, which inverts however far that turns."""
     points = field.grid.points(torch.float64).numpy()
     moved = points + field.weights.detach().movedim(0, -1).numpy()
     rest = apply_matrix(np.linalg.inv(matrix), moved) - points

@@ -14,6 +14,12 @@ from torchmi.errors import InputError
 PathLike = str | os.PathLike[str]
 
 _COMPRESSIONS = (".gz", ".bz2", ".zst")
+_DETACHED = (
+    (".hdr", ".img"),
+    (".hdr.gz", ".img.gz"),
+    (".mhd", ".raw", ".zraw"),
+    (".nhdr", ".raw", ".raw.gz"),
+)
 _PARTIAL = ".torchmi-partial-"
 
 
@@ -30,6 +36,14 @@ def suffix_of(path: Path) -> str:
 def stem_of(path: Path) -> str:
     """The file's name without `suffix_of`."""
     return path.name[: len(path.name) - len(suffix_of(path))]
+
+
+def companions(path: Path) -> list[Path]:
+    """The existing files that hold the other half of a detached header and its voxels."""
+    suffix = suffix_of(path)
+    group = next((group for group in _DETACHED if suffix in group), ())
+    names = (stem_of(path) + case(other) for other in group if other != suffix for case in (str, str.upper))
+    return [path.with_name(name) for name in names if path.with_name(name).is_file()]
 
 
 def first_line(error: BaseException) -> str:
@@ -86,10 +100,12 @@ def remove_partial(folder: Path) -> None:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def protect(outputs: Iterable[Path], inputs: Iterable[PathLike], overwrite: bool) -> None:
+def protect(outputs: list[Path], inputs: Iterable[PathLike], overwrite: bool) -> None:
     """Refuse an output that is one of the inputs, or that exists unless `overwrite` is set."""
     existing = [output for output in outputs if output.exists()]
     sources = [path for name in inputs if (path := Path(name).expanduser()).exists()]
+    sources += [other for source in sources for other in companions(source)]
+    existing += [other for output in outputs for other in companions(output)]
     for output in existing:
         if any(output.samefile(source) for source in sources):
             raise InputError(f"{output} is an input and is never overwritten; choose another output")

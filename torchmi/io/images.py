@@ -1,6 +1,7 @@
 """Reading and writing images in any supported format."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -71,6 +72,7 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
         space: NIfTI's code for the world: 1 scanner, 2 aligned, 3 Talairach, 4 MNI, 5 another template.
         time_step: seconds between the volumes of a NIfTI series.
     """
+    check_name(path)
     image = as_image(image)
     if image.ndim not in (2, 3):
         raise InputError(f"images are 2-D or 3-D, not {image.ndim}-D; give a series its 4x4 matrix")
@@ -81,10 +83,14 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
             nifti.write(nifti.to_nibabel(voxels, image.grid, space, time_step), file)
         elif suffix in pictures.SUFFIXES:
             pictures.write(voxels, image.grid, file)
-        elif suffix in simpleitk.SUFFIXES:
-            simpleitk.write(voxels, image.grid, file)
         else:
-            raise InputError(f"{path}: the name of an image ends in one of {', '.join(SUFFIXES)}")
+            simpleitk.write(voxels, image.grid, file)
+
+
+def check_name(path: PathLike) -> None:
+    """Refuse a name that says no format in which `save` writes."""
+    if suffix_of(Path(path)) not in SUFFIXES:
+        raise InputError(f"{path}: the name of an image ends in one of {', '.join(SUFFIXES)}")
 
 
 def as_array(image: Image) -> np.ndarray[Any, Any]:

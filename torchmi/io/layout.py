@@ -41,3 +41,15 @@ def read_record(path: Path) -> dict[str, Any]:
             raise InputError("not a torchmi result")
         check_format(record["format"], FORMAT)
         return record
+
+
+def files_behind(transforms: Iterable[Path]) -> list[Path]:
+    """What reading these transforms relies on, and the images that the results among them were made from."""
+    files = []
+    for path in transforms:
+        files.append(path)
+        if is_result(path):
+            folder = path if path.is_dir() else path.parent
+            files += [folder / name for name in (RECORD, TRANSFORM, FIELD)]
+            files += map(Path, read_record(path).get("sources", {}).values())
+    return files

@@ -87,5 +87,17 @@ def _narrow(pixels: np.ndarray, dtypes: list[type], suffix: str) -> np.ndarray:
         if np.array_equal(narrowed, pixels, equal_nan=True):
             return narrowed
     raise InputError(
-        f"{suffix} cannot hold these {pixels.dtype} values exactly; round them, or write .nii.gz or float32 .tif"
+        f"{suffix} cannot hold these {pixels.dtype} values exactly; round them, or write .tif or .nii"
     )
+
+
+def rounded_like(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
+    """Interpolated pixels back at the depth that they came from; None unless that was 8 or 16 bits."""
+    if dtype not in (np.uint8, np.uint16):
+        return None
+    return np.rint(np.nan_to_num(pixels)).clip(0, np.iinfo(dtype).max).astype(dtype)
+
+
+def needs_integers(path: Path, colour: bool) -> bool:
+    """Whether `path` names a picture that cannot hold fractions."""
+    return suffix_of(path) in SUFFIXES and (colour or suffix_of(path) not in _TIFF)

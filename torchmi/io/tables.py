@@ -46,8 +46,8 @@ def split_rows(text: str, delimiter: str) -> dict[int, list[str]]:
     if delimiter == " ":
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = {reader.line_num: [cell.strip().strip(_INVISIBLE) for cell in row] for row in reader}
-    return {line: row for line, row in rows.items() if any(row)}
+    rows = ((reader.line_num, [cell.strip().strip(_INVISIBLE) for cell in row]) for row in reader)
+    return {line: row for line, row in rows if any(row)}
 
 
 def find_table(text: str, required: Sequence[str]) -> Table | None:

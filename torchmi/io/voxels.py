@@ -29,7 +29,7 @@ def check_size(shape: Sequence[int], max_voxels: int | None) -> None:
         raise InputError(f"the header gives the shape {claim or '()'}, which is not an image")
     if math.prod(sizes) > max_voxels:
         raise InputError(
-            f"the header claims {claim} voxels, over the limit of {max_voxels:,}; "
+            f"the header claims {claim} voxels, over the limit of {max_voxels:,.0f}; "
             "raise it with --max-voxels or TORCHMI_MAX_VOXELS"
         )
 
