@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -64,22 +64,30 @@ class Result:
         return resample(self.moving, self.transform, self.fixed.grid)
 
     def report(self) -> Figure:
-        """Overlays before and after, joint histograms and convergence, as a figure that pyplot does not own."""
+        """Overlays before and after, joint histograms and convergence, as a figure outside pyplot."""
         from torchmi.registration.report import draw_report
 
         return draw_report(self)
 
-    def save(self, folder: PathLike, overwrite: bool = False, *, report: bool = True) -> None:
+    def save(
+        self,
+        folder: PathLike,
+        overwrite: bool = False,
+        *,
+        report: bool = True,
+        notes: dict[str, Any] | None = None,
+    ) -> None:
         """Write the warped image, transform.tfm, report.png and result.json.
 
         Args:
             folder: made if it is missing. `apply` and `load_transform` take it in place of this result.
             overwrite: replace a result that is already there. An input file is never replaced.
             report: whether to draw report.png.
+            notes: anything to keep in result.json, under "notes".
         """
         from torchmi.registration.folder import save_result
 
-        save_result(self, Path(folder).expanduser(), overwrite, report)
+        save_result(self, Path(folder).expanduser(), overwrite, report, notes)
 
     def __repr__(self) -> str:
         verdict = self.status if self.reason is None else f"{self.status}: {self.reason}"

@@ -1,0 +1,6 @@
+"""`python -m torchmi` is the command."""
+
+from torchmi.cli.main import run
+
+if __name__ == "__main__":
+    run()

@@ -1,0 +1,60 @@
+"""The torchmi command. Nothing here imports torch, so help and refusals are instant."""
+
+import argparse
+import gc
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import NoReturn
+
+from torchmi import __version__
+from torchmi.cli.console import BAD_INPUT, INTERRUPTED, say, show_warning
+from torchmi.errors import InputError
+
+_COMMANDS = {
+    "register": "align MOVING to FIXED and write a result folder",
+    "apply": "carry an image, labels or points through a result",
+    "convert": "write a transform for ITK, ANTs, FSL, FreeSurfer or AFNI",
+    "batch": "register every pair in a table",
+    "fit": "train a registration network",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 0 done, 2 bad input, 3 done but doubtful."""
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    listing = "".join(f"\n  {name:10}{summary}" for name, summary in _COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="torchmi",
+        usage="torchmi COMMAND ...",
+        description=f"Mutual-information image registration.\n\ncommands:{listing}",
+        epilog="torchmi COMMAND --help lists its options.\n"
+        "Exit status: 0 done, 2 bad input, 3 done but doubtful.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    parser.add_argument("--version", action="version", version=f"torchmi {__version__}")
+    if not arguments:
+        parser.print_help(sys.stderr)
+        return BAD_INPUT
+    command = parser.parse_args(arguments[:1]).command
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show_warning
+            return import_module(f"torchmi.cli.{command}").main(arguments[1:]) or 0
+    except InputError as error:
+        say(f"error: {error}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        say("interrupted")
+        return INTERRUPTED
+
+
+def run() -> NoReturn:
+    """`main` as a whole process."""
+    # Importing torch makes millions of objects that never become garbage; scanning them is wasted time.
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -1,0 +1,128 @@
+"""The flags that commands share. Those of a registration come from the fields of `Settings`."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from dataclasses import fields
+from inspect import cleandoc
+from pathlib import Path
+from typing import Any, Literal, NoReturn, get_args, get_origin
+
+from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
+
+from torchmi.errors import InputError
+from torchmi.io.config import read_config
+from torchmi.io.files import reading
+from torchmi.registration.job import Job
+from torchmi.registration.settings import Settings
+
+_FILES = {
+    "fixed_mask": "only where this image is not zero does the fixed image count; on any grid",
+    "moving_mask": "the same for the moving image",
+    "initial": "the starting pose: a result folder or any transform file",
+    "model": "a checkpoint of torchmi fit, whose network predicts the transform",
+}
+
+
+class _Formatter(DefaultHelpFormatter):
+    """Plain help: one spelling of each flag, and no Python types."""
+
+    _expand_help = argparse.HelpFormatter._expand_help
+    _get_help_string = argparse.HelpFormatter._get_help_string
+
+    def _format_action_invocation(self, action: argparse.Action) -> str:
+        flags = ", ".join(flag for flag in action.option_strings if "_" not in flag)
+        return (
+            flags
+            if action.nargs == 0
+            else f"{flags} {self._format_args(action, action.dest.upper())}".strip()
+        )
+
+
+class Parser(ArgumentParser):
+    """A parser whose flags take hyphens or underscores, and whose complaints are one line."""
+
+    def __init__(self, command: str, usage: str, description: str) -> None:
+        super().__init__(
+            prog=f"torchmi {command}",
+            usage=f"torchmi {command} {usage} [options]",
+            description=description,
+            formatter_class=_Formatter,
+        )
+
+    def flag(self, name: str, help: str, *short: str, **details: Any) -> None:
+        """Add --some-name, which is also --some_name."""
+        spellings = dict.fromkeys([*short, f"--{name.replace('_', '-')}", f"--{name}"])
+        self.add_argument(*spellings, dest=name, help=help.replace("%", "%%"), **details)
+
+    def switch(self, name: str, help: str, *short: str) -> None:
+        """Add a flag without a value."""
+        self.flag(name, help, *short, action="store_true")
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        message = " ".join(message.split())
+        if mistyped := re.fullmatch(r'Parser key "(\w+)".* value: (.*)', message):
+            message = f"--{mistyped[1].replace('_', '-')} cannot be {mistyped[2]!r}"
+        message = message.replace("required: output", "required: -o")
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def add_reading(parser: Parser) -> None:
+    """The flags for reading images and tables."""
+    parser.flag("channel", "of colour images: an index, red, green, blue or alpha", metavar="C")
+    parser.flag("max_voxels", "refuse larger images unread (default: 1e9)", type=float, metavar="N")
+    parser.flag("encoding", "of a table that is not Unicode, such as cp1251", metavar="NAME")
+
+
+def add_registration(parser: Parser) -> None:
+    """The keywords of `register`, and what to do with its result."""
+    parser.flag("config", "a YAML file of these options, or a result.json; flags override it", metavar="FILE")
+    for name, help in _FILES.items():
+        parser.flag(name, help, metavar="CHECKPOINT" if name == "model" else "FILE")
+    described = dict(re.findall(r"(?m)^    (\w+): (.*(?:\n {5,}.*)*)", cleandoc(Settings.__doc__ or "")))
+    for field in fields(Settings):
+        help = " ".join(described.get(field.name, "").split()).rstrip(".")
+        if get_origin(field.type) is Literal:
+            details = {"choices": get_args(field.type), "metavar": "NAME"}
+            help += f": {', '.join(details['choices'])}"
+        elif field.type is bool:
+            details = {"type": bool, "nargs": "?", "const": True, "metavar": "true|false"}
+        else:
+            details = {"type": field.type}
+        default = "" if field.default is None else f" (default: {field.default})"
+        parser.flag(field.name, help + default, default=field.default, **details)
+    add_reading(parser)
+    parser.switch("no_report", "do not draw report.png")
+    parser.switch("quiet", "print only warnings and errors", "-q")
+
+
+def parse_registration(parser: Parser, argv: Sequence[str]) -> Namespace:
+    """The arguments, with a config file's values behind them."""
+    arguments = parser.parse_args(list(argv))
+    if arguments.config is None:
+        return arguments
+    values = read_config(arguments.config, [*(field.name for field in fields(Settings)), *_FILES, "channel"])
+    try:
+        flags = [f"--{key}={value}" for key, value in values.items() if value is not None]
+        return parser.parse_args([*flags, *argv])
+    except InputError as error:
+        raise InputError(f"{arguments.config}: {error}") from None
+
+
+def make_job(arguments: Namespace, loaded: dict[str, Any], **files: str) -> Job:
+    """The job that the arguments describe, once its files are known to exist and its settings to be valid."""
+    changed = {
+        field.name: arguments[field.name]
+        for field in fields(Settings)
+        if arguments[field.name] != field.default
+    }
+    Settings(**changed)
+    paths: dict[str, Path] = {}
+    for role, name in (files | {role: arguments[role] for role in _FILES if arguments[role]}).items():
+        with reading(name) as paths[role]:
+            pass
+    if "model" in paths:
+        from torchmi.learn.checkpoint import load_network
+
+        loaded = loaded | {"model": load_network(paths["model"])}
+    return Job(paths, changed, loaded, arguments.channel, arguments.max_voxels)

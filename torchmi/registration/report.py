@@ -1,0 +1,147 @@
+"""The figures for checking a registration by eye."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchmi.registration.views import View, look
+
+if TYPE_CHECKING:
+    from torchmi.registration.history import LevelRecord
+    from torchmi.registration.result import Result
+    from torchmi.registration.series import SeriesResult
+
+# Inches. Axes are placed by hand, because matplotlib's layout engines would double the drawing time.
+_CELL, _HEADING, _DPI = 3.1, 0.8, 100
+_PICTURE_MARGINS = (0.05, 0.05, 0.05, 0.25)
+_PLOT_MARGINS = (0.7, 0.55, 0.15, 0.25)
+_LEGEND = (
+    "Fixed is magenta and moving is green. Yellow lines are edges of the moving image, over the fixed one."
+)
+
+
+def draw_report(result: Result) -> Figure:
+    """Overlays in each plane before and after, the joint histograms, and the criterion at each level."""
+    views, histograms, limits = look(result)
+    flat = len(views) == 1
+    figure = _page(result, *((2, 3) if flat else (3, 4)), _LEGEND)
+    for plane, view in enumerate(views):
+        stages = {
+            "before": _overlay(view.fixed, view.before),
+            "after": _overlay(view.fixed, view.after),
+            "edges after": _edges(view.fixed, view.after),
+        }
+        for stage, (title, colours) in enumerate(stages.items()):
+            row, column = (0, stage) if flat else (stage, plane)
+            _show(_cell(figure, row, column, _PICTURE_MARGINS), colours, view, title)
+    plots = [_cell(figure, *((1, index) if flat else (index, 3)), _PLOT_MARGINS) for index in range(3)]
+    for axes, counts, stage in zip(plots, histograms, ("before", "after"), strict=False):
+        axes.imshow(np.log1p(counts), origin="lower", extent=limits, aspect="auto", cmap="magma", vmin=0)
+        _name(axes, f"joint histogram {stage}" + ("" if counts.any() else ": no overlap"), "fixed", "moving")
+    _plot_convergence(plots[2], result.history, "px" if result.fixed.grid.picture else "mm")
+    return figure
+
+
+def draw_motion(series: SeriesResult) -> Figure:
+    """Translations and rotations against the volume's index, with doubtful volumes marked."""
+    figure = _page(series, 2, 3, "Motion of the fixed image's centre. Red bands mark doubtful volumes.")
+    ndim = series.fixed.ndim
+    groups = {"translation (mm)": series.motion[:, :ndim], "rotation (degrees)": series.motion[:, ndim:]}
+    for row, (title, values) in enumerate(groups.items()):
+        axes = _cell(figure, row, 0, _PLOT_MARGINS, span=3)
+        for curve, axis in zip(values.T, "z" if values.shape[1] == 1 else "xyz", strict=False):
+            axes.plot(curve, marker=".", label=axis)
+        for index, result in enumerate(series.results):
+            if result.status != "ok":
+                axes.axvspan(index - 0.5, index + 0.5, color="red", alpha=0.15, linewidth=0)
+        axes.legend(fontsize=8, loc="upper left")
+        _name(axes, title, "volume", "")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def _page(result: Result | SeriesResult, rows: int, columns: int, legend: str) -> Figure:
+    width, height = columns * _CELL, rows * _CELL + _HEADING
+    figure = Figure((width, height), dpi=_DPI)
+    FigureCanvasAgg(figure)
+    verdict = f"{result.settings.transform}: {result.status}" + (
+        f" ({result.reason})" if result.reason else ""
+    )
+    colour = "black" if result.status == "ok" else "firebrick"
+    heading = textwrap.shorten(verdict, int(width * 11), placeholder=" ...")
+    figure.text(0.1 / width, 1 - 0.3 / height, heading, size=12, color=colour, parse_math=False)
+    figure.text(0.1 / width, 1 - 0.6 / height, legend, size=9, color="dimgrey")
+    return figure
+
+
+def _cell(figure: Figure, row: int, column: int, margins: tuple[float, ...], span: int = 1) -> Axes:
+    width, height = figure.get_size_inches()
+    left, bottom, right, top = margins
+    x, y = column * _CELL + left, height - _HEADING - (row + 1) * _CELL + bottom
+    size = (span * _CELL - left - right) / width, (_CELL - bottom - top) / height
+    return figure.add_axes((x / width, y / height, *size))
+
+
+def _overlay(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.stack([fixed, moving, fixed], -1))
+
+
+def _edges(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
+    """The fixed slice in grey, under the ridges of the moving slice's gradient."""
+    colours = np.nan_to_num(np.stack([fixed] * 3, -1))
+    smooth = np.pad(moving, 5, "edge")
+    for _ in range(4):
+        smooth = (smooth[:-2] + 2 * smooth[1:-1] + smooth[2:]) / 4
+        smooth = (smooth[:, :-2] + 2 * smooth[:, 1:-1] + smooth[:, 2:]) / 4
+    up, across = np.nan_to_num(np.gradient(smooth))
+    strength = np.hypot(up, across)
+    own = strength[1:-1, 1:-1]
+    ridge = np.where(
+        np.abs(up[1:-1, 1:-1]) > np.abs(across[1:-1, 1:-1]),
+        (own > strength[:-2, 1:-1]) & (own >= strength[2:, 1:-1]),
+        (own > strength[1:-1, :-2]) & (own >= strength[1:-1, 2:]),
+    )
+    colours[ridge & (own > 0.35 * np.percentile(own, 99))] = (1.0, 0.8, 0.0)
+    return colours
+
+
+def _show(axes: Axes, colours: np.ndarray, view: View, stage: str) -> None:
+    rows, columns = view.fixed.shape
+    side = max(rows, columns)
+    square = np.zeros((side, side, 3), np.uint8)
+    bottom, left = (side - rows) // 2, (side - columns) // 2
+    square[bottom : bottom + rows, left : left + columns] = colours * 255
+    axes.imshow(square, origin="lower", interpolation="nearest")
+    axes.set_axis_off()
+    # A stated height spares matplotlib from measuring the axes to place the title.
+    axes.set_title(f"{view.name} {stage}".strip(), size=10, y=1.0, pad=4)
+    places = ((0.03, 0.5), (0.97, 0.5), (0.5, 0.03), (0.5, 0.97))
+    for label, (x, y) in zip(view.labels, places, strict=False):
+        axes.text(x, y, label, transform=axes.transAxes, color="white", size=9, ha="center", va="center")
+
+
+def _plot_convergence(axes: Axes, history: list[LevelRecord], unit: str) -> None:
+    start = 0
+    for level in history:
+        steps = range(start, start + len(level.losses))
+        axes.plot(steps, level.losses, marker=".", markersize=3, label=f"{level.spacing:.3g} {unit}")
+        start += len(level.losses)
+    if history:
+        axes.legend(fontsize=7, frameon=False)
+    _name(axes, "convergence by level", "evaluation", "loss")
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+
+
+def _name(axes: Axes, title: str, across: str, up: str) -> None:
+    axes.set_title(title, size=10, y=1.0, pad=4)
+    axes.set_xlabel(across, size=9)
+    axes.set_ylabel(up, size=9)
+    axes.tick_params(labelsize=8)
+    axes.locator_params(nbins=4)

@@ -1,0 +1,73 @@
+"""The warp as files need it: a background that suits the image, and a series one volume at a time."""
+
+import numpy as np
+import torch
+
+from torchmi.errors import InputError
+from torchmi.image import Grid, Image
+from torchmi.io.images import as_array
+from torchmi.io.matrices import steps_of
+from torchmi.transforms.base import Chain, Transform
+from torchmi.transforms.linear import Affine, Linear
+from torchmi.transforms.warp import warp
+
+_SAMPLED_VOXELS = 100_000
+
+
+def finite_sample(image: Image) -> np.ndarray:
+    """Up to some 100,000 evenly spread finite voxels, as float64."""
+    voxels = as_array(image)
+    step = max(1, round((voxels.size / _SAMPLED_VOXELS) ** (1 / voxels.ndim)))
+    sample = voxels[(slice(None, None, step),) * image.ndim].astype(np.float64).ravel("K")
+    sample = sample[np.isfinite(sample)]
+    return sample if sample.size else np.zeros(1)
+
+
+def background(image: Image) -> float:
+    """0, unless the darkest part of the image is well below it, as air is in CT and in z-scores."""
+    low, high = np.percentile(finite_sample(image), [2, 99], method="nearest")
+    return float(low) if low < -0.05 * (high - low) else 0.0
+
+
+def resample(
+    image: Image,
+    transform: Transform,
+    grid: Grid,
+    *,
+    degree: int = 3,
+    labels: bool = False,
+    fill: float | None = None,
+) -> Image:
+    """`image` on `grid`. A batch of transforms moves a series by one transform for each volume."""
+    if fill is None:
+        fill = 0 if labels else background(image)
+    volumes = image.data.detach().reshape(*image.grid.shape, -1).unbind(-1)
+    if transform.batch not in (None, 1, len(volumes)):
+        raise InputError(f"{transform.batch} transforms need a series of as many volumes, not {len(volumes)}")
+    warped = None
+    for index, volume in enumerate(volumes):
+        if not labels and volume.dtype in (torch.float16, torch.bfloat16):
+            volume = volume.float()
+        item = transform if transform.batch is None else _item(transform, index)
+        with torch.no_grad():
+            data = warp(Image(volume, image.grid), item, degree, grid=grid, padding=fill, labels=labels).data
+        if image.data.ndim == image.ndim:
+            return Image(data, grid)
+        if warped is None:
+            warped = data.new_empty(len(volumes), *grid.shape)
+        warped[index] = data
+    assert warped is not None
+    return Image(warped.movedim(0, -1).reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+
+
+def _item(transform: Transform, index: int) -> Transform:
+    steps = []
+    for step in steps_of(transform):
+        if step.batch is not None and isinstance(step, Linear):
+            step = Affine.from_matrix(step.matrix[index % step.batch])
+        elif step.batch not in (None, 1):
+            raise InputError(
+                "a series takes a batch of linear transforms, or one deformation for all volumes"
+            )
+        steps.append(step)
+    return Chain(*steps)
