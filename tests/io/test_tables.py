@@ -26,6 +26,7 @@ PAIRS = "name,fixed,moving\nMüller,scans/tête 1.nii,b.nii\n007,c.nii,d.nii\n"
         *(PAIRS.replace("\n", other).encode() for other in ("\r\n", "\r", "\n,,\n\n", ",,\n")),
         *((title + PAIRS).encode() for title in ("Pairs of fixed and moving scans,,\n\n", "sep=,\n")),
         PAIRS.replace("name,fixed,moving", ' Name,"FIXED",Moving ').encode(),
+        f"```csv\n{PAIRS}```\n".encode(),
         PAIRS.replace("/", "\\").encode(),
         PAIRS.replace("ê", "e\u0302").encode(),
     ],
@@ -59,6 +60,7 @@ def test_bad_rows_are_kept_with_their_problem(tmp_path):
     [
         (b"a,b\n1,2", "fixed and moving"),
         (b"fixed,moving", "no pairs"),
+        ("fixed,moving\ntête,cœur\n".encode() + b"\xe9,b", "line 3 is not utf-8"),
         (b"PK\3\4\0\1x", "as CSV"),
         (b"fixed,moving,Fixed\n1,2,3", "2 columns"),
     ],

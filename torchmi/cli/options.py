@@ -27,8 +27,8 @@ _FILES = {
 class _Formatter(DefaultHelpFormatter):
     """Plain help: one spelling of each flag, and no Python types."""
 
-    _expand_help = argparse.HelpFormatter._expand_help
-    _get_help_string = argparse.HelpFormatter._get_help_string
+    def _expand_help(self, action: argparse.Action) -> str:
+        return action.help or ""
 
     def _format_action_invocation(self, action: argparse.Action) -> str:
         flags = ", ".join(flag for flag in action.option_strings if "_" not in flag)
@@ -53,7 +53,7 @@ class Parser(ArgumentParser):
     def flag(self, name: str, help: str, *short: str, **details: Any) -> None:
         """Add --some-name, which is also --some_name."""
         spellings = dict.fromkeys([*short, f"--{name.replace('_', '-')}", f"--{name}"])
-        self.add_argument(*spellings, dest=name, help=help.replace("%", "%%"), **details)
+        self.add_argument(*spellings, dest=name, help=help, **details)
 
     def switch(self, name: str, help: str, *short: str) -> None:
         """Add a flag without a value."""
@@ -80,6 +80,7 @@ def add_registration(parser: Parser) -> None:
     for name, help in _FILES.items():
         parser.flag(name, help, metavar="CHECKPOINT" if name == "model" else "FILE")
     described = dict(re.findall(r"(?m)^    (\w+): (.*(?:\n {5,}.*)*)", cleandoc(Settings.__doc__ or "")))
+    details: dict[str, Any]
     for field in fields(Settings):
         help = " ".join(described.get(field.name, "").split()).rstrip(".")
         if get_origin(field.type) is Literal:

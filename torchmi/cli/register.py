@@ -1,11 +1,14 @@
 """torchmi register"""
 
+import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 
 from torchmi.cli.console import DONE, DOUBTFUL, compile_note, progress_bar, say
 from torchmi.cli.options import Parser, add_registration, make_job, parse_registration
 from torchmi.io import layout
+from torchmi.registration import painter
 
 
 def main(argv: Sequence[str]) -> int:
@@ -36,7 +39,12 @@ def main(argv: Sequence[str]) -> int:
     output = Path(arguments.output).expanduser()
     layout.check_folder(output, job.files.values(), arguments.overwrite)
 
-    with progress_bar(arguments.quiet) as progress, compile_note(arguments.quiet):
+    draw_here = arguments.no_report or "matplotlib.figure" in sys.modules
+    with (
+        nullcontext() if draw_here else painter.standby(),
+        progress_bar(arguments.quiet) as progress,
+        compile_note(arguments.quiet),
+    ):
         result = job.run(progress)
         progress("writing", 1.0)
         result.save(output, arguments.overwrite, report=not arguments.no_report)

@@ -31,7 +31,7 @@ def read(path: Path) -> Displacement:
             raise InputError(f"an ITK displacement field has shape (X, Y, Z, 1, 3), not {source.shape}")
         image, in_ras = nifti.from_nibabel(source), source.header["intent_code"] == _RAS_DISPLACEMENT
         if image.shape[2:] == (1, 2):
-            image = Image(image.data[:, :, 0], image.affine[np.ix_([0, 1, 3], [0, 1, 3])])
+            image = Image(image.data[:, :, 0], nifti.in_plane(image.affine))
     if image.shape[image.ndim :] != (image.ndim,) or not np.isfinite(as_array(image)).all():
         raise InputError(f"a field needs {image.ndim} finite components a voxel; the shape is {image.shape}")
     flip = simpleitk.lps_flip(image.ndim)

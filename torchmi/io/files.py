@@ -123,7 +123,7 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 
 def check_format(stated: object, newest: int) -> None:
     """Refuse a stored format version that this release does not know."""
-    if not isinstance(stated, int) or stated < 1:
+    if not str(stated).isdecimal() or int(str(stated)) < 1:
         raise InputError(f"format must be a version number such as {newest}, not {stated!r}")
-    if stated > newest:
+    if int(str(stated)) > newest:
         raise InputError(f"it has format {stated}, and this torchmi reads up to {newest}; upgrade torchmi")

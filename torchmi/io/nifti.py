@@ -67,12 +67,17 @@ def grid_of(source: Any) -> Grid:
         affine[:3] *= _MILLIMETRES_PER_UNIT.get(int(header["xyzt_units"]) % 8, 1.0)
     if len(source.shape) == 2 and not affine[2, :2].any():
         # Any other plane needs all three world axes, so it stays a volume of one slice.
-        grid = Grid(shape[:2], affine[np.ix_([0, 1, 3], [0, 1, 3])])
+        grid = Grid(shape[:2], in_plane(affine))
     else:
         grid = Grid(shape, affine)
     if isinstance(header, nibabel.Nifti1Header) and source.affine is not None:
         _check_forms(source, shape)
     return grid
+
+
+def in_plane(affine: np.ndarray) -> np.ndarray:
+    """The 3x3 matrix of a 2-D image, from the 4x4 one in its header."""
+    return np.delete(np.delete(affine, 2, 0), 2, 1)
 
 
 def _check_forms(source: Any, shape: tuple[int, ...]) -> None:

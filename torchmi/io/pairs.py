@@ -64,6 +64,8 @@ def locate(written: str, base: Path) -> Path:
     """The file that a table or config in `base` means, even if it was written on another system."""
     spellings = [written, written.replace("\\", "/")]
     spellings += [unicodedata.normalize(form, spellings[1]) for form in ("NFC", "NFD")]
+    # Under an ASCII locale, Python can name a UTF-8 file only by its escaped bytes.
+    spellings = [os.fsdecode(spelling.encode()) for spelling in spellings]
     paths = [base / os.path.expanduser(spelling) for spelling in spellings]  # noqa: PTH111 (never raises)
     return next((path for path in paths if os.access(path, os.F_OK)), paths[0])
 
@@ -92,6 +94,7 @@ def _folder_name(name: str, taken: set[str]) -> str:
     safe = safe.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore").strip(". ") or "pair"
     if re.fullmatch(_DEVICES, safe) or safe.startswith(("=", "+", "-", "@")):
         safe = f"_{safe}"
+    safe = os.fsdecode(safe.encode())
     unique, count = safe, 1
     while unique.casefold() in taken:
         count += 1

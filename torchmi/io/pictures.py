@@ -76,8 +76,10 @@ def write(pixels: np.ndarray, grid: Grid, path: Path) -> None:
     first, *others = (PIL.Image.fromarray(page) for page in (pixels if grid.ndim == 3 else [pixels]))
     if others:
         first.save(path, save_all=True, append_images=others)
+    elif suffix in (".jpg", ".jpeg"):
+        first.save(path, quality=95)
     else:
-        first.save(path, **({"quality": 95} if suffix in (".jpg", ".jpeg") else {}))
+        first.save(path)
 
 
 def _narrow(pixels: np.ndarray, dtypes: list[type], suffix: str) -> np.ndarray:

@@ -80,7 +80,7 @@ def write_table(path: Path, header: Sequence[str], rows: Iterable[Sequence[objec
     text = buffer.getvalue()
     with writing(path) as file:
         # Excel needs the byte-order mark to recognise UTF-8; other readers are spared it where they can be.
-        file.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "backslashreplace"))
+        file.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig", "surrogateescape"))
 
 
 def _as_text(cell: object) -> object:

@@ -17,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _CODE_PAGES = (
     *("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"),
     *("cp932", "gb18030", "cp949", "cp950", "cp874"),
@@ -30,21 +31,27 @@ def read_text(path: Path, encoding: str | None = None, score: Callable[[str], in
     taken, Windows-1252 among equals, with a warning.
     """
     raw = path.read_bytes()
+    if raw.startswith(_WORKBOOKS):
+        raise InputError("not a text file; save the spreadsheet as CSV")
     if encoding := encoding or _unicode_encoding(raw):
         try:
             text = raw.decode(encoding)
-        except (LookupError, UnicodeDecodeError) as error:
-            raise InputError(f"not text in the encoding {encoding}: {error}") from None
+        except LookupError:
+            raise InputError(f"there is no encoding named {encoding!r}") from None
+        except UnicodeDecodeError as error:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"line {line} is not {encoding}; save it again, or give --encoding") from None
     else:
-        readings = {page: text for page in _CODE_PAGES if (text := _decode(raw, page))}
+        readings = {page: reading for page in _CODE_PAGES if (reading := _decode(raw, page))}
         page = max(readings, key=lambda page: score(readings[page]) if score else 0)
         text = readings[page]
         if score:
             warnings.warn(f"{path}: not Unicode; read as {page}, which --encoding can change", stacklevel=2)
-    if re.search("[\x00-\x08]", text):
-        hint = "; save the spreadsheet as CSV" if raw.startswith((b"PK", b"\xd0\xcf")) else ""
-        raise InputError(f"not a text file{hint}")
-    return re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    text = re.sub("\r+\n|\r", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    if control := re.search("[\x00-\x08]", text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise InputError(f"not a text file: line {line} holds the control character {control[0]!r}")
+    return re.sub(r"(?m)^```\w*$", "", text)
 
 
 def _unicode_encoding(raw: bytes) -> str | None:
@@ -55,7 +62,10 @@ def _unicode_encoding(raw: bytes) -> str | None:
         return "utf-16-le"
     if raw[::2].count(0) > len(raw) / 4:
         return "utf-16-be"
-    return "utf-8" if _decode(raw, "utf-8") is not None else None
+    # UTF-8 with a stray byte is still UTF-8: any code page would garble all its other accents.
+    text = raw.decode("utf-8", "replace")
+    broken = text.count("\ufffd") - raw.count("\ufffd".encode())
+    return "utf-8" if not broken or len(re.sub("[\0-\x7f]", "", text)) > 2 * broken else None
 
 
 def _decode(raw: bytes, encoding: str) -> str | None:

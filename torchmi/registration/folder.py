@@ -22,7 +22,9 @@ from torchmi.io.matrices import is_linear, steps_of
 from torchmi.io.nifti import header_notes
 from torchmi.io.pictures import rounded_like
 from torchmi.io.transforms import save_transform
+from torchmi.registration.painter import paint
 from torchmi.registration.resample import background
+from torchmi.registration.views import look
 from torchmi.transforms.deformable import FreeForm
 from torchmi.transforms.linear import Linear
 
@@ -48,7 +50,7 @@ def save_result(
         if deformable:
             save_transform(result.transform, stage / layout.FIELD, *grids)
         if report:
-            result.report().savefig(stage / layout.REPORT, pil_kwargs={"compress_level": 1})
+            (stage / layout.REPORT).write_bytes(paint(look(result)))
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import textwrap
 from typing import TYPE_CHECKING
 
@@ -11,11 +12,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchmi.registration.views import View, look
+from torchmi.registration.sheet import Sheet, View
 
 if TYPE_CHECKING:
     from torchmi.registration.history import LevelRecord
-    from torchmi.registration.result import Result
     from torchmi.registration.series import SeriesResult
 
 # Inches. Axes are placed by hand, because matplotlib's layout engines would double the drawing time.
@@ -27,12 +27,11 @@ _LEGEND = (
 )
 
 
-def draw_report(result: Result) -> Figure:
+def draw_report(sheet: Sheet) -> Figure:
     """Overlays in each plane before and after, the joint histograms, and the criterion at each level."""
-    views, histograms, limits = look(result)
-    flat = len(views) == 1
-    figure = _page(result, *((2, 3) if flat else (3, 4)), _LEGEND)
-    for plane, view in enumerate(views):
+    flat = len(sheet.views) == 1
+    figure = _page(sheet.kind, sheet.doubt, *((2, 3) if flat else (3, 4)), _LEGEND)
+    for plane, view in enumerate(sheet.views):
         stages = {
             "before": _overlay(view.fixed, view.before),
             "after": _overlay(view.fixed, view.after),
@@ -42,16 +41,24 @@ def draw_report(result: Result) -> Figure:
             row, column = (0, stage) if flat else (stage, plane)
             _show(_cell(figure, row, column, _PICTURE_MARGINS), colours, view, title)
     plots = [_cell(figure, *((1, index) if flat else (index, 3)), _PLOT_MARGINS) for index in range(3)]
-    for axes, counts, stage in zip(plots, histograms, ("before", "after"), strict=False):
-        axes.imshow(np.log1p(counts), origin="lower", extent=limits, aspect="auto", cmap="magma", vmin=0)
-        _name(axes, f"joint histogram {stage}" + ("" if counts.any() else ": no overlap"), "fixed", "moving")
-    _plot_convergence(plots[2], result.history, "px" if result.fixed.grid.picture else "mm")
+    for axes, counts, when in zip(plots, sheet.histograms, ("before", "after"), strict=False):
+        axes.imshow(
+            np.log1p(counts), origin="lower", extent=sheet.limits, aspect="auto", cmap="magma", vmin=0
+        )
+        _name(axes, f"joint histogram {when}" + ("" if counts.any() else ": no overlap"), "fixed", "moving")
+    _plot_convergence(plots[2], sheet.history, sheet.unit)
     return figure
 
 
 def draw_motion(series: SeriesResult) -> Figure:
     """Translations and rotations against the volume's index, with doubtful volumes marked."""
-    figure = _page(series, 2, 3, "Motion of the fixed image's centre. Red bands mark doubtful volumes.")
+    figure = _page(
+        series.settings.transform,
+        series.reason,
+        2,
+        3,
+        "Motion of the fixed image's centre. Red bands mark doubtful volumes.",
+    )
     ndim = series.fixed.ndim
     groups = {"translation (mm)": series.motion[:, :ndim], "rotation (degrees)": series.motion[:, ndim:]}
     for row, (title, values) in enumerate(groups.items()):
@@ -67,14 +74,19 @@ def draw_motion(series: SeriesResult) -> Figure:
     return figure
 
 
-def _page(result: Result | SeriesResult, rows: int, columns: int, legend: str) -> Figure:
+def load_fonts() -> None:
+    """Do now the work that makes a process's first figure slower than its second."""
+    figure = _page("", None, 1, 1, _LEGEND)
+    _name(_cell(figure, 0, 0, _PLOT_MARGINS), "title", "across", "up")
+    figure.savefig(io.BytesIO(), format="png")
+
+
+def _page(kind: str, doubt: str | None, rows: int, columns: int, legend: str) -> Figure:
     width, height = columns * _CELL, rows * _CELL + _HEADING
     figure = Figure((width, height), dpi=_DPI)
     FigureCanvasAgg(figure)
-    verdict = f"{result.settings.transform}: {result.status}" + (
-        f" ({result.reason})" if result.reason else ""
-    )
-    colour = "black" if result.status == "ok" else "firebrick"
+    verdict = f"{kind}: doubtful ({doubt})" if doubt else f"{kind}: ok"
+    colour = "firebrick" if doubt else "black"
     heading = textwrap.shorten(verdict, int(width * 11), placeholder=" ...")
     figure.text(0.1 / width, 1 - 0.3 / height, heading, size=12, color=colour, parse_math=False)
     figure.text(0.1 / width, 1 - 0.6 / height, legend, size=9, color="dimgrey")

@@ -1,12 +1,14 @@
 """The warp as files need it: a background that suits the image, and a series one volume at a time."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io.images import as_array
-from torchmi.io.matrices import steps_of
+from torchmi.io.matrices import is_linear, steps_of
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.linear import Affine, Linear
 from torchmi.transforms.warp import warp
@@ -29,6 +31,7 @@ def background(image: Image) -> float:
     return float(low) if low < -0.05 * (high - low) else 0.0
 
 
+@torch.no_grad()
 def resample(
     image: Image,
     transform: Transform,
@@ -44,20 +47,36 @@ def resample(
     volumes = image.data.detach().reshape(*image.grid.shape, -1).unbind(-1)
     if transform.batch not in (None, 1, len(volumes)):
         raise InputError(f"{transform.batch} transforms need a series of as many volumes, not {len(volumes)}")
+    move = partial(warp, degree=degree, padding=fill, labels=labels)
     warped = None
     for index, volume in enumerate(volumes):
         if not labels and volume.dtype in (torch.float16, torch.bfloat16):
             volume = volume.float()
         item = transform if transform.batch is None else _item(transform, index)
-        with torch.no_grad():
-            data = warp(Image(volume, image.grid), item, degree, grid=grid, padding=fill, labels=labels).data
+        if volume.stride(0) < volume.stride(-1) and is_linear(item):
+            # Files run fastest along their first axis. With the axes reversed, neither end is transposed.
+            data = _reversed_axes(
+                move(
+                    Image(_reversed_axes(volume), _reversed_grid(image.grid)), item, grid=_reversed_grid(grid)
+                ).data
+            )
+        else:
+            data = move(Image(volume, image.grid), item, grid=grid).data
         if image.data.ndim == image.ndim:
             return Image(data, grid)
         if warped is None:
-            warped = data.new_empty(len(volumes), *grid.shape)
-        warped[index] = data
+            warped = _reversed_axes(data.new_empty(len(volumes), *grid.shape[::-1]))
+        warped[..., index] = data
     assert warped is not None
-    return Image(warped.movedim(0, -1).reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+    return Image(warped.reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+
+
+def _reversed_axes(data: torch.Tensor) -> torch.Tensor:
+    return data.permute(*reversed(range(data.ndim)))
+
+
+def _reversed_grid(grid: Grid) -> Grid:
+    return Grid(grid.shape[::-1], grid.affine[:, [*reversed(range(grid.ndim)), grid.ndim]])
 
 
 def _item(transform: Transform, index: int) -> Transform:

@@ -66,8 +66,9 @@ class Result:
     def report(self) -> Figure:
         """Overlays before and after, joint histograms and convergence, as a figure outside pyplot."""
         from torchmi.registration.report import draw_report
+        from torchmi.registration.views import look
 
-        return draw_report(self)
+        return draw_report(look(self))
 
     def save(
         self,

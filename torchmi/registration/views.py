@@ -1,8 +1,7 @@
-"""What a report shows: slices through both images and their joint histograms."""
+"""Slices through both images of a result, and their joint histograms."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch.nn.functional import grid_sample
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.io.images import as_array
 from torchmi.registration.resample import finite_sample
+from torchmi.registration.sheet import Sheet, View
 
 if TYPE_CHECKING:
     from torchmi.registration.result import Result
@@ -22,17 +22,6 @@ _BINS = 48
 _HISTOGRAM_POINTS = 60_000
 # The world axes that run rightwards and upwards, and the labels at the left, right, bottom and top.
 _PLANES = {"axial": (0, 1, "LRPA"), "coronal": (0, 2, "LRIS"), "sagittal": (1, 2, "PAIS")}
-
-
-@dataclass(frozen=True)
-class View:
-    """One plane in square pixels, bottom row first. Values run from 0 to 1 and are NaN out of view."""
-
-    name: str
-    labels: str
-    fixed: np.ndarray
-    before: np.ndarray
-    after: np.ndarray
 
 
 class _Probe:
@@ -57,8 +46,8 @@ class _Probe:
         return values[0].where(inside, torch.nan).clamp(0, 1).reshape(points.shape[:-1]).numpy()
 
 
-def look(result: Result) -> tuple[list[View], list[np.ndarray], list[float]]:
-    """The views, the (moving, fixed) histograms before and after, and the intensity limits of their axes."""
+def look(result: Result) -> Sheet:
+    """Sample both images, before and after, for the report."""
     fixed, moving = _Probe(result.fixed), _Probe(result.moving)
 
     def values(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -74,10 +63,14 @@ def look(result: Result) -> tuple[list[View], list[np.ndarray], list[float]]:
     weights = np.nan_to_num(own) * np.isfinite(after)
     centre = np.average(scattered, 0, weights) if weights.any() else grid.centre
     views = [View(name, labels, *values(points)) for name, labels, points in _planes(grid, centre)]
-    return (
-        views,
-        [_histogram(own, before), _histogram(own, after)],
-        [fixed.low, fixed.high, moving.low, moving.high],
+    return Sheet(
+        kind=result.settings.transform,
+        doubt=None if result.status == "ok" else result.reason or "check it",
+        views=views,
+        histograms=[_histogram(own, before), _histogram(own, after)],
+        limits=(fixed.low, fixed.high, moving.low, moving.high),
+        history=result.history,
+        unit="px" if grid.picture else "mm",
     )
 
 

@@ -1,0 +1,4 @@
+format: 1
+transform: affine
+search: none
+levels: 2

@@ -1,0 +1,68 @@
+"""Drawing report.png, in a process of its own if one was started in time.
+
+Importing matplotlib and drawing hold the GIL for longer than a registration takes. A second process does the
+import on the core that is idle while torch loads, and draws while this one warps and writes.
+"""
+
+from __future__ import annotations
+
+import io
+import os
+import pickle
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchmi.registration.sheet import Sheet
+
+_standing_by: ContextVar[subprocess.Popen[bytes] | None] = ContextVar("painter", default=None)
+
+
+@contextmanager
+def standby() -> Iterator[None]:
+    """Have a process ready for the first `paint` inside the block."""
+    command = [sys.executable, "-P", "-m", __name__]
+    pipe, environment = subprocess.PIPE, os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
+    ) as process:
+        token = _standing_by.set(process)
+        try:
+            yield
+        finally:
+            _standing_by.reset(token)
+            process.kill()
+
+
+def paint(sheet: Sheet) -> bytes:
+    """The report as a PNG file's bytes."""
+    process = _standing_by.get()
+    if process is not None and process.poll() is None:
+        picture, _ = process.communicate(pickle.dumps(sheet))
+        if process.returncode == 0:
+            return picture
+    from torchmi.registration.report import draw_report
+
+    buffer = io.BytesIO()
+    draw_report(sheet).savefig(buffer, format="png", pil_kwargs={"compress_level": 1})
+    return buffer.getvalue()
+
+
+def _serve() -> None:
+    import gc
+
+    gc.disable()
+    from torchmi.registration.report import load_fonts
+
+    load_fonts()
+    sys.stdout.buffer.write(paint(pickle.load(sys.stdin.buffer)))
+    sys.stdout.buffer.flush()
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _serve()
