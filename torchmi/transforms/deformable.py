@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchmi.errors import InputError
 from torchmi.image import Grid
 from torchmi.transforms.base import Transform
-from torchmi.transforms.lattice import aligned_positions, along_axes, basis_matrix, interpolate
+from torchmi.transforms.lattice import aligned_positions, along_axes, basis_matrix, interpolate, shifted
 from torchmi.transforms.linear import transform_points
 
 
@@ -210,9 +210,8 @@ class Velocity(Deformable):
         axes = self.grid.affine[:-1, :-1]
         field = mix_components(np.linalg.inv(axes) / 2**self.steps, velocity)
         field = field.reshape(-1, self.ndim, *self.grid.shape)
-        voxels = _as_grid(self.grid.shape).points(field.dtype, field.device).reshape(-1, self.ndim)
         for _ in range(self.steps):
-            field = field + interpolate(field, voxels + field.flatten(2).mT, 1).reshape(field.shape)
+            field = field + shifted(field, field)
         return mix_components(axes, field).reshape(velocity.shape)
 
 
@@ -289,7 +288,7 @@ def _displacement_of_points(
 def mix_components(matrix: np.ndarray, field: Tensor) -> Tensor:
     """Multiply each vector of a ([B,] D, *spatial) field by a (D, D) matrix."""
     ndim = len(matrix)
-    return along_axes(field.flatten(-ndim).mT, [matrix]).mT.reshape(field.shape)
+    return along_axes(field.flatten(-ndim), [matrix, None]).reshape(field.shape)
 
 
 def centred_grid(grid: Grid, shape: ArrayLike, steps: ArrayLike) -> Grid:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from scipy.interpolate import BSpline
 from torch import Tensor
-from torch.nn import functional
 
 from torchmi.image import Grid
+from torchmi.kernels.sample import BORDER, Positions, sample
 
 
 def basis_matrix(positions: np.ndarray, count: int, degree: int, derivative: int = 0) -> np.ndarray:
@@ -33,11 +33,13 @@ def aligned_positions(grid: Grid, lattice: Grid) -> list[np.ndarray] | None:
     return [matrix[axis, -1] + steps[axis] * np.arange(length) for axis, length in enumerate(grid.shape)]
 
 
-def along_axes(values: Tensor, matrices: Sequence[np.ndarray]) -> Tensor:
-    """Multiply each of the last axes of `values` by its own (new length, old length) matrix."""
+def along_axes(values: Tensor, matrices: Sequence[np.ndarray | None]) -> Tensor:
+    """Multiply each of the last axes of `values` by its own (new, old length) matrix, if it has one."""
     with torch.autocast(values.device.type, enabled=False):
         # Last axis first: the largest products then have long contiguous rows, and nothing is transposed.
         for behind, array in enumerate(reversed(matrices)):
+            if array is None:
+                continue
             matrix = torch.as_tensor(array, dtype=values.dtype, device=values.device)
             if behind == 0:
                 values = values @ matrix.T
@@ -47,26 +49,14 @@ def along_axes(values: Tensor, matrices: Sequence[np.ndarray]) -> Tensor:
 
 
 def interpolate(coefficients: Tensor, indices: Tensor, degree: int) -> Tensor:
-    """(B, C, N) values of (B, C, *lattice) coefficients at (B, N, D) indices; constant beyond the edges."""
-    if degree == 1:
-        return _linear(coefficients, indices)
-    # Each pair of cubic weights is one linear interpolation.
-    limit = indices.new_tensor(coefficients.shape[2:]) - 2
-    indices = torch.minimum(indices.clamp(min=1), limit)
-    cell = torch.minimum(indices.detach().floor(), limit - 1)
-    t = indices - cell
-    second, last = (4 - 6 * t**2 + 3 * t**3) / 6, t**3 / 6
-    low = (1 - t) ** 3 / 6 + second
-    total = 0 * indices[:, None, :, 0]
-    for corner in np.ndindex(*[2] * indices.shape[-1]):
-        high = torch.tensor(corner, dtype=torch.bool, device=indices.device)
-        at = cell + torch.where(high, 1 + last / (1 - low), second / low - 1)
-        total = total + torch.where(high, 1 - low, low).prod(-1)[:, None] * _linear(coefficients, at)
-    return total
+    """(B, C, N) values of (B, C, *lattice) coefficients at (B, N, D) indices, which are clamped."""
+    if degree == 3:
+        indices = torch.minimum(indices.clamp(min=1), indices.new_tensor(coefficients.shape[2:]) - 2)
+    return sample(coefficients, Positions.at(indices.mT), degree, BORDER).flatten(2)
 
 
-def _linear(values: Tensor, indices: Tensor) -> Tensor:
-    ndim = indices.shape[-1]
-    scale = indices.new_tensor([2 / max(length - 1, 1) for length in values.shape[2:]])
-    normalised = (indices * scale - 1).flip(-1).reshape(len(indices), *[1] * (ndim - 1), -1, ndim)
-    return functional.grid_sample(values, normalised, padding_mode="border", align_corners=True).flatten(2)
+def shifted(values: Tensor, field: Tensor) -> Tensor:
+    """(B, C, *spatial) values, read linearly at each voxel plus a (B, D, *spatial) field in voxels."""
+    batch, ndim, *shape = field.shape
+    identity = torch.eye(ndim, ndim + 1, dtype=field.dtype, device=field.device).expand(batch, -1, -1)
+    return sample(values, Positions(identity, field, tuple(shape)), 1, BORDER)

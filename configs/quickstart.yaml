@@ -1,0 +1,17 @@
+# A first network, in under a minute, on synthetic 2-D heads in two contrasts that the run writes itself.
+#   torchmi fit --config configs/quickstart.yaml
+format: 1
+model:
+  network:
+    class_path: torchmi.learn.VelocityNetwork
+    init_args: {ndim: 2, widths: [16, 16, 16]}
+data:
+  class_path: torchmi.learn.PhantomDataModule
+  init_args:
+    folder: runs/quickstart/data
+    batch_size: 4
+    pairs_per_epoch: 200
+trainer:
+  max_epochs: 4
+  default_root_dir: runs/quickstart
+  log_every_n_steps: 10

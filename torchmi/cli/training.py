@@ -1,0 +1,85 @@
+"""The LightningCLI behind `torchmi fit`. Importing it needs the `train` extra."""
+
+from __future__ import annotations
+
+import warnings
+from typing import NoReturn
+
+from jsonargparse import ArgumentError
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from torchmi.errors import InputError
+from torchmi.io.files import first_line
+from torchmi.learn.checkpoint import describe, read_checkpoint
+from torchmi.learn.data import PairDataModule
+from torchmi.learn.module import RegistrationModule
+
+FORMAT = 1
+# Lightning's advice that does not apply here.
+_NOISE = (
+    "LightningCLI's args parameter",
+    ".*does not have many workers",
+    r".*isinstance\(treespec, LeafSpec\)",
+)
+
+
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        # Nested parsers catch this type to try the other members of a union.
+        raise ArgumentError(None, message) from ex
+
+
+class _Command(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--format", type=_known_format, default=FORMAT, help="The config's version.")
+        parser.add_argument("--ckpt_path", type=str | None, help="A checkpoint to resume from.")
+
+
+def train(argv: list[str]) -> str | None:
+    """Train, and in the first process return the path of the checkpoint, if one was written."""
+    with warnings.catch_warnings():
+        for message in _NOISE:
+            warnings.filterwarnings("ignore", message)
+        command = _parse(argv)
+        trainer, resume = command.trainer, command.config.ckpt_path
+        if resume:
+            saved, wanted = read_checkpoint(resume)["torchmi"], describe(command.model.network)
+            if any(saved[key] != wanted[key] for key in ("network", "arguments")):
+                raise InputError(
+                    f"{resume} holds {saved['network']} {saved['arguments']}, "
+                    f"but the config asks for {wanted['network']} {wanted['arguments']}"
+                )
+        trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
+    saver = trainer.checkpoint_callback
+    if isinstance(saver, ModelCheckpoint) and trainer.is_global_zero:
+        return saver.best_model_path or saver.last_model_path
+    return None
+
+
+def _parse(argv: list[str]) -> _Command:
+    try:
+        return _Command(
+            RegistrationModule,
+            PairDataModule,
+            subclass_mode_data=True,
+            args=argv,
+            run=False,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            # This would store class names in checkpoints, which Lightning then imports on loading them.
+            load_from_checkpoint_support=False,
+            save_config_kwargs={"overwrite": True},
+            trainer_defaults={"max_epochs": 10, "default_root_dir": "runs", "gradient_clip_val": 1.0},
+            parser_class=_Parser,
+            parser_kwargs={"prog": "torchmi fit", "description": "Train a registration network."},
+        )
+    except (ArgumentError, MisconfigurationException, ValueError) as error:
+        raise InputError(first_line(error)) from error
+
+
+def _known_format(value: str | int) -> int:
+    if str(value) != str(FORMAT):
+        raise ValueError(f"the config has format {value}, and this torchmi reads {FORMAT}; upgrade it")
+    return FORMAT

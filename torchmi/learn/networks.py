@@ -1,0 +1,109 @@
+"""Networks that predict a transform from two images. They need torch alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchmi.errors import InputError
+from torchmi.learn.matching import Encoder, enlarge, level_grid, matchers
+from torchmi.transforms.deformable import Velocity
+from torchmi.transforms.linear import Affine, Parametric, Rigid
+
+_LINEAR = {"rigid": Rigid, "affine": Affine}
+
+
+class VelocityNetwork(nn.Module):
+    """Predicts a stationary velocity field at half resolution, coarse to fine. It starts at the identity.
+
+    Called on two (B, 1, *spatial) tensors of any one size, fixed then moving, with values from 0 to 1, it
+    returns a batch of `Velocity` transforms whose world is the voxel indices.
+
+    Args:
+        ndim: 2 or 3.
+        widths: channels at 1/2, 1/4, ... of the resolution; multiples of 4. Each level doubles the reach.
+        steps: of scaling and squaring.
+
+    >>> images = torch.ones(1, 1, 45, 54)
+    >>> VelocityNetwork(2)(images, images).weights.shape
+    torch.Size([1, 2, 23, 27])
+    """
+
+    def __init__(self, ndim: int = 3, widths: Sequence[int] = (16, 32, 32), steps: int = 4) -> None:
+        super().__init__()
+        self.arguments: dict[str, Any] = {"ndim": ndim, "widths": list(widths), "steps": steps}
+        self.ndim, self.steps = ndim, steps
+        self.encoder = Encoder(ndim, widths)
+        self.matchers = matchers(ndim, widths, ndim)
+
+    def forward(self, fixed: Tensor, moving: Tensor) -> Velocity:
+        pyramid, state = self.encoder(fixed, moving), None
+        dtype = torch.promote_types(fixed.dtype, torch.float32)
+        flow = fixed.new_zeros(len(fixed), self.ndim, *pyramid[0].shape[2:], dtype=dtype)
+        for features, matcher in zip(pyramid, self.matchers, strict=True):
+            if state is not None:
+                flow = 2 * enlarge(flow, features.shape[2:])
+            change, state = matcher(features, flow, state)
+            flow = flow + 0.25 * change
+        return Velocity(level_grid(flow.shape[2:], 2), self.steps).using(2 * flow)
+
+
+class AffineNetwork(nn.Module):
+    """Predicts a rigid or affine transform, from coarse to fine. It starts at the identity.
+
+    At each level it estimates a shift and a confidence for every voxel, and fits the transform to them by
+    least squares. Called like `VelocityNetwork`, it returns a batch of `Rigid` or `Affine` transforms.
+
+    Args:
+        ndim: 2 or 3.
+        transform: "rigid" or "affine".
+        widths: channels at 1/2, 1/4, ... of the resolution; multiples of 4. Each level doubles the reach.
+    """
+
+    def __init__(
+        self,
+        ndim: int = 3,
+        transform: Literal["rigid", "affine"] = "affine",
+        widths: Sequence[int] = (16, 32, 32),
+    ) -> None:
+        super().__init__()
+        if transform not in _LINEAR:
+            raise InputError(f"transform must be one of {', '.join(_LINEAR)}; not {transform!r}")
+        self.arguments: dict[str, Any] = {"ndim": ndim, "transform": transform, "widths": list(widths)}
+        self.ndim, self.kind = ndim, _LINEAR[transform]
+        self.encoder = Encoder(ndim, widths)
+        self.matchers = matchers(ndim, widths, ndim + 1)
+        unit = self.kind(ndim)
+        self.generators: Tensor
+        generators = torch.autograd.functional.jacobian(unit.matrix_of, unit.weights.detach().float())
+        self.register_buffer("generators", generators[:-1], persistent=False)
+
+    def forward(self, fixed: Tensor, moving: Tensor) -> Parametric:
+        pyramid, state = self.encoder(fixed, moving), None
+        grid, dtype = level_grid(fixed.shape[2:], 1), torch.promote_types(fixed.dtype, torch.float32)
+        layer = self.kind(self.ndim, grid.centre, grid.radius, dtype=dtype).to(fixed.device)
+        weights = layer.weights.detach().expand(len(fixed), -1)
+        for level, (features, matcher) in enumerate(zip(pyramid, self.matchers, strict=True)):
+            factor = 2 ** (len(pyramid) - level)
+            points = level_grid(features.shape[2:], factor).points(dtype, fixed.device).flatten(0, -2)
+            flow = (layer.using(weights.detach())(points[None]) - points).mT / factor
+            outputs, state = matcher(features, flow.unflatten(2, features.shape[2:]), state)
+            with torch.autocast(fixed.device.type, enabled=False):
+                weights = weights + factor * self._fit(
+                    (points - layer.centre) / layer.radius, outputs.flatten(2)
+                )
+        return layer.using(weights)
+
+    def _fit(self, points: Tensor, outputs: Tensor) -> Tensor:
+        """The (B, P) weights that best explain (B, D + 1, N) shifts and confidences at (N, D) points."""
+        shifts, confidence = 0.25 * outputs[:, :-1], outputs[:, -1:].sigmoid()
+        confidence = confidence / (confidence.sum(-1, keepdim=True) + 1e-6)
+        points = torch.cat([points, torch.ones_like(points[:, :1])], 1)
+        generators = self.generators.to(points)
+        normal = torch.einsum("dip,bij,djq->bpq", generators, (confidence * points.T) @ points, generators)
+        target = torch.einsum("dip,bdi->bp", generators, (confidence * shifts) @ points)
+        ridge = 1e-3 * torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
+        return torch.linalg.solve(normal + ridge, target)
