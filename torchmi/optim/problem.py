@@ -1,0 +1,42 @@
+"""What the optimizers work on, and what they hand back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Quadratic(NamedTuple):
+    """A local model of B independent losses of P parameters each.
+
+    Args:
+        loss: (B,).
+        gradient: (B, P).
+        curvature: (B, P, P), positive semi-definite; None if the loss offers none.
+    """
+
+    loss: np.ndarray
+    gradient: np.ndarray
+    curvature: np.ndarray | None = None
+
+
+Model = Callable[[np.ndarray, np.ndarray], Quadratic]
+"""Takes (K, P) parameters and the (K,) numbers of the problems that they belong to."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where an optimizer ended.
+
+    Args:
+        parameters: (B, P).
+        loss: (B,), at or within the tolerance of those parameters.
+        converged: (B,), False where the evaluations ran out first.
+        losses: the least loss among the problems at each evaluation.
+    """
+
+    parameters: np.ndarray
+    loss: np.ndarray
+    converged: np.ndarray
+    losses: list[float]

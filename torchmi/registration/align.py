@@ -1,0 +1,37 @@
+"""The linear stage: search, refine, judge."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmi.registration.history import LevelRecord, Progress
+from torchmi.registration.pair import Pair
+from torchmi.registration.refine import refine
+from torchmi.registration.search import find_start
+from torchmi.registration.settings import Settings
+from torchmi.registration.verdict import Verdict, judge
+
+
+class Alignment(NamedTuple):
+    """A (D+1, D+1) world matrix, how it was reached, and whether it can be trusted."""
+
+    pose: np.ndarray
+    history: list[LevelRecord]
+    verdict: Verdict
+
+
+def align(pair: Pair, given: np.ndarray, kind: str, settings: Settings, progress: Progress) -> Alignment:
+    """Find the pose of a linear `kind`, from the identity of the headers or the user's guess."""
+
+    def attempt(search: str) -> Alignment:
+        progress("searching", 0.0)
+        start = find_start(pair, search, kind, given)
+        refined = refine(pair, start.pose, kind, settings, progress)
+        return Alignment(refined.pose, refined.history, judge(pair, refined, kind, start.rival))
+
+    first = attempt(settings.search)
+    if first.verdict.reason is None or settings.search != "auto" or kind == "translation":
+        return first
+    # A wide search also finds more false matches, so its answer counts only if it is beyond doubt.
+    second = attempt("global")
+    return second if second.verdict.reason is None else first

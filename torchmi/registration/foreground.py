@@ -1,0 +1,88 @@
+"""Where in an image the subject is: its centre and spread, and how densely to sample each place."""
+
+import numpy as np
+from scipy import ndimage
+
+from torchmi.image import Grid
+from torchmi.similarity.estimator import Level
+
+_CONTRAST = 0.12
+_RIM_DEPTH = 2
+_RIM_DENSITY = 0.15
+
+
+class Foreground:
+    """The part of a coarse level that differs from a uniform surround, or all of it if there is no surround.
+
+    Attributes:
+        grid: of the arrays below.
+        region: booleans, the subject with one voxel around it.
+        density: the same, but sparser at the rim. The outline holds the strongest edges, and each modality
+            puts them in a slightly different place, so at full weight they would bias the result.
+        centre: (D,) world point.
+        spread: (D, D) covariance of the subject's points.
+        volume: in cubic millimetres, or square ones in 2-D.
+    """
+
+    def __init__(self, level: Level) -> None:
+        self.grid = level.grid
+        values = ndimage.uniform_filter(level.spline.coefficients.cpu().numpy(), 3)
+        allowed = (
+            np.ones(values.shape, bool)
+            if level.mask is None
+            else _touched(level.mask.cpu().numpy(), values.shape)
+        )
+        subject = _subject(values) & allowed
+        if subject.sum() < max(2**values.ndim, allowed.sum() / 100):
+            subject = allowed
+        self.region = ndimage.maximum_filter(subject, 3) & allowed
+        interior = ndimage.binary_erosion(subject | ~allowed, iterations=_RIM_DEPTH, border_value=1) & allowed
+        self.density = np.maximum(interior, _RIM_DENSITY * self.region, dtype=np.float32)
+
+        indices = np.array(subject.nonzero(), np.float64)
+        mean, linear = indices.mean(1), self.grid.affine[:-1, :-1]
+        indices -= mean[:, None]
+        covariance = np.einsum("in,jn->ij", indices, indices) / indices.shape[1] + np.eye(values.ndim) / 12
+        self.centre, self.spread = self.grid.to_world(mean), linear @ covariance @ linear.T
+        self.volume = indices.shape[1] * abs(float(np.linalg.det(linear)))
+
+    @property
+    def radius(self) -> float:
+        """The root-mean-square distance of the subject from its centre."""
+        return float(np.sqrt(np.trace(self.spread)))
+
+    def density_within(self, other: Grid, pose: np.ndarray) -> np.ndarray:
+        """`density` where the world matrix `pose` leads into or near another grid; all of it if nowhere."""
+        matrix = (np.linalg.inv(other.affine) @ pose @ self.grid.affine).astype(np.float32)
+        axes = np.ix_(*(np.arange(length, dtype=np.float32) for length in self.grid.shape))
+        density = self.density
+        for row, length in zip(matrix, other.shape, strict=False):
+            from_middle = sum(
+                (step * axis for step, axis in zip(row, axes, strict=False)), row[-1] - (length - 1) / 2
+            )
+            density = density * (np.abs(from_middle) <= length / 2 + np.abs(row[:-1]).sum())
+        return density if density.any() else self.density
+
+
+def _subject(values: np.ndarray) -> np.ndarray:
+    """What stands out from the frame of an image, holes included."""
+    # A scan often cuts through the subject, so its faces are no sample of the surround. Its edges are.
+    on_face = (
+        np.isin(axis, (0, axis.size - 1)).astype(np.int8) for axis in np.ix_(*map(range, values.shape))
+    )
+    frame = sum(on_face) >= values.ndim - 1
+    plain = np.abs(values - np.median(values[frame])) < _CONTRAST
+    if plain[frame].mean() < 0.75:
+        return np.ones(values.shape, bool)
+    parts, count = ndimage.label(plain)
+    inside = np.ones(count + 1, bool)
+    inside[parts[frame & plain]] = False
+    return inside[parts]
+
+
+def _touched(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Which nodes of a coarser grid with the same corners have any of the mask in their box."""
+    for axis, (fine, coarse) in enumerate(zip(mask.shape, shape, strict=True)):
+        firsts = np.ceil((np.arange(coarse) - 0.5) * (fine - 1) / max(coarse - 1, 1)).clip(0).astype(int)
+        mask = np.logical_or.reduceat(mask, firsts, axis)
+    return mask

@@ -1,0 +1,83 @@
+"""A measure of an estimator's histogram as a function of pose parameters, in the form that optimizers take."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmi.optim.problem import Quadratic
+from torchmi.registration.motions import Motions
+from torchmi.similarity.estimator import Estimator
+from torchmi.similarity.measures import Measure
+
+
+class Objective:
+    """The loss of the poses `starts @ motion`, each as a function of its own motion's parameters.
+
+    Args:
+        estimator: holds the two images and the samples.
+        measure: turns a histogram into the loss.
+        motions: what the parameters mean.
+        starts: (B, D+1, D+1) world matrices.
+        backward: the estimator has the images in swapped roles, and so sees the inverse of each pose.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        measure: Measure,
+        motions: Motions,
+        starts: np.ndarray,
+        backward: bool = False,
+    ) -> None:
+        self.estimator, self.measure, self.motions = estimator, measure, motions
+        self.starts, self.backward = starts, backward
+        self._to_world = estimator.fixed.grid.affine
+        self._from_world = np.linalg.inv(estimator.moving.grid.affine)
+
+    @property
+    def origin(self) -> np.ndarray:
+        """(B, K) parameters of no motion."""
+        return np.zeros((len(self.starts), len(self.motions.basis)))
+
+    def starting_at(self, starts: np.ndarray) -> Objective:
+        """The same images and samples around other poses."""
+        return Objective(self.estimator, self.measure, self.motions, starts, self.backward)
+
+    def poses(self, parameters: np.ndarray) -> np.ndarray:
+        """(B, D+1, D+1) world matrices."""
+        return self.starts @ self.motions.matrices(parameters)
+
+    def histograms(self, poses: np.ndarray) -> Tensor:
+        """The joint histograms at any (B, D+1, D+1) world matrices."""
+        matrices = self._from_world @ (np.linalg.inv(poses) if self.backward else poses) @ self._to_world
+        with torch.no_grad():
+            return self.estimator.histograms(torch.from_numpy(matrices))
+
+    def loss(self, parameters: np.ndarray) -> float:
+        """The loss alone at the first start's (K,) parameters, for optimizers that use no derivative."""
+        histograms = self.histograms(self.poses(parameters[None])[:1])
+        return float(_unless_empty(self.measure(histograms), histograms)[0])
+
+    def __call__(self, parameters: np.ndarray, which: np.ndarray) -> Quadratic:
+        motions, slopes = self.motions.linearise(parameters)
+        poses, slopes = self.starts[which] @ motions, self.starts[which, None] @ slopes
+        if self.backward:
+            poses = np.linalg.inv(poses)
+            slopes = -poses[:, None] @ slopes @ poses[:, None]
+        histograms, pull_back = self.estimator.linearise(self._from_world @ poses @ self._to_world)
+        with torch.enable_grad():
+            losses = self.measure(histograms.requires_grad_())
+            (tables,) = torch.autograd.grad(losses.sum(), histograms)
+        gradient, curvature = pull_back(tables)
+        jacobian = (self._from_world @ slopes @ self._to_world)[:, :, :-1].reshape(*parameters.shape, -1)
+        if curvature is not None:
+            curvature = jacobian @ curvature.reshape(len(which), jacobian.shape[2], -1) @ jacobian.mT
+        gradient = (jacobian @ gradient.reshape(len(which), -1, 1))[..., 0]
+        return Quadratic(_unless_empty(losses.detach(), histograms.detach()), gradient, curvature)
+
+
+def _unless_empty(losses: Tensor, histograms: Tensor) -> np.ndarray:
+    """Some measures are least where the images do not overlap at all, which must not attract an optimizer."""
+    return np.where(histograms.sum((1, 2)).cpu().numpy() > 0, losses.cpu().double().numpy(), np.inf)

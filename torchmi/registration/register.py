@@ -1,0 +1,157 @@
+"""Align two images in one call."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import nn
+
+from torchmi.errors import InputError
+from torchmi.image import Image
+from torchmi.io.images import ImageLike, as_array
+from torchmi.io.matrices import is_linear, linear_part
+from torchmi.registration.align import Alignment, align
+from torchmi.registration.history import LevelRecord, Progress
+from torchmi.registration.inputs import Inputs, read_pose, source_files
+from torchmi.registration.motions import KINDS
+from torchmi.registration.pair import Pair
+from torchmi.registration.result import Result
+from torchmi.registration.settings import Settings, TransformName
+from torchmi.registration.starts import from_landmarks
+from torchmi.transforms.base import Transform
+from torchmi.transforms.linear import Affine, Linear
+
+
+def register(
+    fixed: ImageLike,
+    moving: ImageLike,
+    transform: TransformName = "rigid",
+    *,
+    fixed_mask: ImageLike | None = None,
+    moving_mask: ImageLike | None = None,
+    initial: Any = None,
+    landmarks: tuple[ArrayLike, ArrayLike] | None = None,
+    model: nn.Module | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Result:
+    """Find the transform that sends each point of `fixed` to the same anatomy in `moving`.
+
+    Args:
+        fixed, moving: paths, nibabel images, `Image`s, or 2-D or 3-D arrays or tensors, of any modalities.
+        transform: "translation", "rigid", "similarity", "affine", or "bspline" for affine then free-form.
+        fixed_mask, moving_mask: only voxels where these are positive count. An array has its image's shape; a
+            file or `Image` may lie on another grid.
+        initial: a first guess: a (D+1, D+1) world matrix, a linear transform, a `Result` or a transform file.
+            With `search="none"` it is only refined.
+        landmarks: (N, D) fixed and (N, D) moving world points, from which the first guess is fitted.
+        model: a trained network that predicts the transform; `refine=True` then improves its prediction.
+        progress: called with the name of each step and the share of the work that is done.
+        **options: the fields of `Settings`: search, measure, histogram, optimizer, multiscale, levels, bins,
+            samples, step, degree, refine, device and seed.
+
+    Raises:
+        InputError: if an input or a setting cannot be used.
+    """
+    settings = Settings.from_options(transform=transform, **options)
+    guesses = {"initial": initial, "landmarks": landmarks, "model": model}
+    if len(named := [name for name, guess in guesses.items() if guess is not None]) > 1:
+        raise InputError(f"{' and '.join(named)} each give a starting pose: choose one")
+    report = progress or (lambda step, share: None)
+    # The optimizer needs autograd even when the caller has switched it off.
+    with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+        report("reading", 0.0)
+        inputs = Inputs.read(fixed, moving, fixed_mask, moving_mask, settings.device)
+        if model is not None:
+            result = _predict(model, inputs, settings, report)
+        else:
+            result = _optimise(inputs, _first_guess(initial, landmarks, inputs, settings), settings, report)
+    result.sources = source_files(
+        fixed=fixed, moving=moving, fixed_mask=fixed_mask, moving_mask=moving_mask, initial=initial
+    )
+    report("done", 1.0)
+    return result
+
+
+def _first_guess(initial: Any, landmarks: Any, inputs: Inputs, settings: Settings) -> np.ndarray:
+    if landmarks is None:
+        return read_pose(initial, inputs)
+    if len(landmarks) != 2:
+        raise InputError(f"landmarks must be (fixed points, moving points), not {len(landmarks)} items")
+    return from_landmarks(landmarks[0], landmarks[1], settings.linear_kind, inputs.images[0].ndim)
+
+
+def _optimise(inputs: Inputs, given: np.ndarray, settings: Settings, progress: Progress) -> Result:
+    is_deformable = settings.transform == "bspline"
+    linear_share = 0.2 if is_deformable else 1.0
+    pair = Pair(inputs, settings)
+    found = align(
+        pair, given, settings.linear_kind, settings, lambda step, share: progress(step, share * linear_share)
+    )
+    linear = _layer(found.pose, settings.linear_kind, pair)
+    if not is_deformable:
+        return _result(linear, inputs, settings, found)
+
+    from torchmi.registration.freeform import fit_freeform
+
+    images, masks = _finite(inputs)
+    transform, history = fit_freeform(
+        *images,
+        linear,
+        fixed_mask=masks[0],
+        moving_mask=masks[1],
+        settings=settings,
+        progress=lambda step, share: progress(step, linear_share + share * (1 - linear_share)),
+    )
+    return _result(transform, inputs, settings, found._replace(history=found.history + history))
+
+
+def _predict(model: nn.Module, inputs: Inputs, settings: Settings, progress: Progress) -> Result:
+    from torchmi.registration.predict import predict, refine_field
+
+    progress("predicting", 0.0)
+    images, masks = _finite(inputs)
+    transform = predict(model, *images, *masks)
+    history: list[LevelRecord] = []
+    if settings.refine and is_linear(transform):
+        pose = linear_part(transform)
+        rotation = pose[:-1, :-1]
+        is_rigid = np.allclose(rotation @ rotation.T, np.eye(len(rotation)), atol=1e-4)
+        kind = settings.transform if is_rigid else "affine"
+        return _optimise(inputs, pose, dataclasses.replace(settings, transform=kind, search="none"), progress)
+    if settings.refine:
+        transform, history = refine_field(transform, *images, *masks, settings)
+    return Result(transform, *inputs.images, settings=settings, history=history)
+
+
+def _result(transform: Transform, inputs: Inputs, settings: Settings, found: Alignment) -> Result:
+    evidence, reason = found.verdict
+    status = "ok" if reason is None else "doubtful"
+    return Result(transform, *inputs.images, settings, found.history, status, reason, evidence)
+
+
+def _layer(pose: np.ndarray, kind: str, pair: Pair) -> Linear:
+    """The pose as a layer of its kind, or as an affine one if a first guess has taken it beyond that kind."""
+    subject = pair.foregrounds[0]
+    layer = KINDS[kind].from_matrix(pose, subject.centre, subject.radius).requires_grad_(False)
+    if np.allclose(layer.matrix[:-1, :-1].numpy(), pose[:-1, :-1], rtol=0, atol=1e-5):
+        return layer
+    return Affine.from_matrix(pose, subject.centre, subject.radius).requires_grad_(False)
+
+
+def _finite(inputs: Inputs) -> tuple[tuple[Image, Image], tuple[torch.Tensor | None, torch.Tensor | None]]:
+    """The images with NaN and infinity replaced, and masks that leave those voxels out."""
+    images, masks = [], []
+    for image, mask in zip(inputs.images, inputs.masks, strict=True):
+        voxels = as_array(image)
+        finite = np.isfinite(voxels)
+        if not finite.all():
+            image = Image(np.where(finite, voxels, voxels[finite].min(initial=0)), image.grid)
+            mask = finite if mask is None else mask & finite
+        images.append(image)
+        masks.append(None if mask is None else torch.from_numpy(mask))
+    return (images[0], images[1]), (masks[0], masks[1])

@@ -1,0 +1,178 @@
+"""An image made ready for registration: one axis order, finite voxels, no outliers, and a pyramid."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+import torch
+
+from torchmi.errors import InputError
+from torchmi.image import Grid, Image
+from torchmi.io.images import as_array
+from torchmi.kernels.prefilter import prefilter_
+from torchmi.kernels.runtime import map_spans
+from torchmi.similarity.estimator import Level
+from torchmi.spline.model import SplineImage
+from torchmi.spline.pyramid import reduce
+
+_OUTLIER_SHARE = 0.001
+_RANGE_SAMPLES = 50_000
+_MASK_BORDER = 4
+_THIN = 3
+# Room in the histogram for the spline's ringing, and beyond it for clipped outliers to stay out of the way.
+_LIMITS = -0.025, 1.1
+_CLIP = -0.1, 1.2
+
+
+class Scan:
+    """The levels of one image, made on demand. Intensities are rescaled so that nearly all lie in [0, 1].
+
+    Args:
+        image: 2-D or 3-D. Voxels that are NaN or infinite count as masked.
+        mask: booleans of the image's shape, or None.
+        role: names the image in error messages.
+        degree: of the spline.
+        dtype, device: of the splines.
+
+    Attributes:
+        grid: the image's grid, cropped to the mask, with the axes in one standard order.
+        origin, unit: the intensity that became 0, and the difference that became 1.
+        limits: the rescaled intensities at the ends of the histogram.
+    """
+
+    def __init__(
+        self,
+        image: Image,
+        mask: np.ndarray | None,
+        role: str,
+        *,
+        degree: int = 3,
+        dtype: torch.dtype = torch.float32,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        window, order, self.grid = _standard_view(image.grid, mask)
+        self._order = order
+        voxels = as_array(image)[window].transpose(order)
+        mask = None if mask is None else mask[window].transpose(order)
+        self.origin, top = _usual_range(voxels, mask, role)
+        self.unit, self.limits = top - self.origin, _LIMITS
+        scaled, finite = _rescale(
+            voxels, self.origin, self.unit, np.float64 if dtype == torch.float64 else np.float32
+        )
+        if finite is not None:
+            _fill(scaled, finite)
+            mask = finite if mask is None else mask & finite
+        self.mask = None if mask is None else np.ascontiguousarray(mask)
+        self._device_mask = None if self.mask is None else torch.from_numpy(self.mask).to(device)
+        coefficients = torch.from_numpy(scaled).to(device)
+        prefilter_(coefficients, degree, self.grid.ndim)
+        self._splines = {0.0: SplineImage.from_coefficients(coefficients, self.grid, degree)}
+
+    def level(self, spacing: float = 0.0) -> Level:
+        """The image with voxels near `spacing` millimetres, reduced from the nearest finer level that exists."""
+        if spacing not in self._splines:
+            finer = max(known for known in self._splines if known < spacing)
+            self._splines[spacing] = reduce(self._splines[finer], spacing)
+        spline = self._splines[spacing]
+        # Beyond the outer voxel centres the spline only mirrors, but a slice or two need their thickness.
+        margins = np.where(self.thin_axes, 0.5, 1e-3)
+        return Level(spline, self._device_mask, margins, self.limits)
+
+    @property
+    def thin_axes(self) -> np.ndarray:
+        """(D,) whether an axis of `grid` has too few voxels to observe a motion along it."""
+        return np.array(self.grid.shape) <= _THIN
+
+    def in_standard_order(self, step: float | tuple[float, ...]) -> np.ndarray:
+        """(D,) sampling steps along the axes of `grid`, from one number or one for each axis of the image."""
+        if np.size(step) not in (1, self.grid.ndim):
+            raise InputError(f"step must be one number or {self.grid.ndim}, not {step}")
+        return np.broadcast_to(step, self.grid.ndim)[list(self._order)]
+
+    def share_limits(self, other: Scan) -> None:
+        """Bin both images on one range of their original intensities, for measures that compare values."""
+        ends = [scan.origin + scan.unit * limit for scan in (self, other) for limit in scan.limits]
+        for scan in (self, other):
+            scan.limits = (min(ends) - scan.origin) / scan.unit, (max(ends) - scan.origin) / scan.unit
+
+
+def _standard_view(grid: Grid, mask: np.ndarray | None) -> tuple[tuple[slice, ...], tuple[int, ...], Grid]:
+    """Slices and an axis order that crop to the mask and run along +z, +y, +x, with the grid that results.
+
+    However a file stores a scan, the samples then fall on the same anatomy and give the same result.
+    """
+    directions = (grid.affine[:-1, :-1] / grid.spacing)[::-1]
+    world_axes = range(grid.ndim)
+    order = max(
+        itertools.permutations(world_axes), key=lambda axes: np.abs(directions[world_axes, axes]).sum()
+    )
+    window, to_original = [], np.eye(grid.ndim + 1)
+    for axis, length in enumerate(grid.shape):
+        kept = range(length)
+        if mask is not None:
+            (used,) = mask.any(tuple(other for other in world_axes if other != axis)).nonzero()
+            kept = kept[max(used[0] - _MASK_BORDER, 0) : used[-1] + _MASK_BORDER + 1]
+        if directions[order.index(axis), axis] < 0:
+            kept = kept[::-1]
+        window.append(kept)
+        to_original[axis, [axis, -1]] = kept.step, kept.start
+    shape = tuple(len(window[axis]) for axis in order)
+    slices = tuple(slice(kept.start, None if kept.stop < 0 else kept.stop, kept.step) for kept in window)
+    return slices, order, Grid(shape, (grid.affine @ to_original)[:, [*order, -1]], grid.picture)
+
+
+def _usual_range(voxels: np.ndarray, mask: np.ndarray | None, role: str) -> tuple[float, float]:
+    """The intensities inside the mask, but for a few at either end."""
+    stride = max(1, round((voxels.size / _RANGE_SAMPLES) ** (1 / voxels.ndim)))
+    for step in (stride, 1):
+        some = tuple(slice(None, None, step if length > 4 * step else 1) for length in voxels.shape)
+        values = (voxels[some] if mask is None else voxels[some][mask[some]]).astype(np.float64).ravel()
+        values = np.sort(values[np.isfinite(values)])
+        if not len(values):
+            continue
+        # A flat background must not count towards the share, or a small object would be all outliers.
+        middle = values[len(values) // 2]
+        varied = np.count_nonzero(values != middle)
+        if varied >= 1 / _OUTLIER_SHARE or (step == 1 and varied):
+            dropped = int(_OUTLIER_SHARE * (varied if varied < len(values) / 4 else len(values)))
+            return float(values[dropped]), float(values[-1 - dropped])
+    where = "" if mask is None else " inside its mask"
+    if not len(values):
+        raise InputError(f"the {role} image has no finite voxel{where}")
+    raise InputError(f"the {role} image is constant{where}: every voxel is {values[0]:g}")
+
+
+def _rescale(
+    voxels: np.ndarray, origin: float, unit: float, dtype: type
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """(voxels - origin) / unit with outliers clipped, and which voxels are finite if not all are."""
+    scaled = np.empty(voxels.shape, dtype)
+    rows = max(1, (1 << 17) // scaled[0].size)
+    narrow = voxels.dtype.itemsize <= 2 or voxels.dtype == np.float32
+    working = dtype if narrow else np.float64
+
+    def convert(start: int, stop: int) -> bool:
+        finite = True
+        # A few rows at a time, so that the later steps find them in the cache.
+        for row in range(start, stop, rows):
+            source, target = (array[row : min(row + rows, stop)] for array in (voxels, scaled))
+            with np.errstate(over="ignore", invalid="ignore"):
+                np.subtract(source, origin, out=target, dtype=working, casting="unsafe")
+                finite &= voxels.dtype.kind != "f" or bool(np.isfinite(target).all())
+                target *= 1 / unit
+                target.clip(*_CLIP, out=target)
+        return finite
+
+    finite = all(map_spans(convert, len(scaled), rows, most=4))
+    return scaled, None if finite else np.isfinite(voxels)
+
+
+def _fill(voxels: np.ndarray, known: np.ndarray) -> None:
+    """Replace unknown voxels by the mean of their neighbours, because a spline spreads them over known ones."""
+    from scipy import ndimage
+
+    voxels[~known] = 0
+    sums, shares = (ndimage.uniform_filter(array, 3, output=voxels.dtype) for array in (voxels, known))
+    # Far from any known voxel, the lowest intensity stands in, as a scan's background would.
+    np.divide(sums, shares, out=voxels, where=~known & (shares > 0.01))

@@ -1,0 +1,109 @@
+"""Finding the starting pose: many candidates climb at the coarsest level, and the best few go on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchmi.optim.levenberg import minimise
+from torchmi.registration import starts
+from torchmi.registration.foreground import Foreground
+from torchmi.registration.objective import Objective
+from torchmi.registration.pair import Pair
+from torchmi.similarity.measures import mutual_information
+
+
+class _Round(NamedTuple):
+    level: int  # counted from the coarsest
+    samples: int
+    bins: int
+    evaluations: int
+    survivors: int
+
+
+_ROUNDS = _Round(0, 1000, 12, 9, 6), _Round(0, 2000, 16, 8, 3), _Round(1, 4000, 20, 6, 3)
+# What the headers say is evidence too: a pose elsewhere has to beat theirs by this factor.
+_HEAD_START = 1.05
+
+
+class Start(NamedTuple):
+    """A (D+1, D+1) pose, and the score of the best one elsewhere as a share of its own; 0 if there is none."""
+
+    pose: np.ndarray
+    rival: float = 0.0
+
+
+def find_start(pair: Pair, search: str, kind: str, given: np.ndarray) -> Start:
+    """The pose from which to refine. `given` is the identity of the headers, or the user's guess."""
+    if search == "none":
+        return Start(given)
+    if pair.normals is not None:
+        given = starts.onto_plane(pair, given)
+    turn = kind != "translation"
+    if search == "centres":
+        return Start(starts.centres(pair, given)[0])
+    if search == "axes" and turn:
+        poses = starts.principal_axes(pair)
+    else:
+        poses = np.concatenate([given[None], starts.nearby(pair, given, turn)])
+    if search == "global" and turn:
+        poses = np.concatenate([poses, starts.everywhere(pair, given)])
+    if pair.normals is not None:
+        poses = _level_with(pair, poses, given)
+    bonus = np.ones(len(poses))
+    bonus[0] = 1 if search == "axes" else _HEAD_START
+
+    # Shear would let a wrong pose fit too well, so it waits for the refinement.
+    kind = "similarity" if kind == "affine" else kind
+    for stage in _ROUNDS:
+        spacing = pair.spacings[::-1][min(stage.level, len(pair.spacings) - 1)]
+        objective = pair.survey(spacing, stage.samples, stage.bins, kind, poses)
+        limits = {"tolerance": spacing / 20, "longest": 2 * spacing}
+        poses = objective.poses(
+            minimise(objective, objective.origin, evaluations=stage.evaluations, **limits).parameters
+        )
+        scores = score(objective, poses)
+        wanted = stage.survivors * (3 if search == "global" and stage is not _ROUNDS[-1] else 1)
+        kept = _best_distinct(poses, scores * bonus, wanted, pair.foregrounds[0], pair.spacings[-1])
+        poses, scores, bonus = poses[kept], scores[kept], bonus[kept]
+    return Start(poses[0], float(scores[1:].max(initial=0) / scores[0]) if scores[0] > 0 else 1.0)
+
+
+def score(objective: Objective, poses: np.ndarray) -> np.ndarray:
+    """The information that each pose explains per sample of the subject, beyond chance.
+
+    Plain MI is an average over the overlap, and is highest where a sliver of two outlines happens to agree.
+    Here a sample that is out of view explains nothing, yet counts.
+    """
+    histograms = objective.histograms(poses)
+    counts = histograms.sum((1, 2)).cpu().numpy()
+    # Independent samples show about half a nat per free cell, and the window ties some three bins together.
+    chance = (objective.estimator.bins / 3) ** 2 / 2
+    return (mutual_information(histograms).cpu().numpy() * counts - chance) / max(len(objective.estimator), 1)
+
+
+def distance(first: np.ndarray, second: np.ndarray, subject: Foreground) -> np.ndarray:
+    """The root-mean-square distance between where two poses, or stacks of them, send a subject's points."""
+    difference = (first - second)[..., :-1, :]
+    linear, shift = difference[..., :-1], difference @ np.append(subject.centre, 1)
+    return np.sqrt(np.square(shift).sum(-1) + (linear @ subject.spread * linear).sum((-1, -2)))
+
+
+def _best_distinct(
+    poses: np.ndarray, scores: np.ndarray, count: int, subject: Foreground, apart: float
+) -> list[int]:
+    kept: list[int] = []
+    remaining = np.argsort(-scores, kind="stable")
+    while len(remaining) and len(kept) < count:
+        kept.append(remaining[0])
+        remaining = remaining[distance(poses[remaining], poses[remaining[0]], subject) > apart]
+    return kept
+
+
+def _level_with(pair: Pair, poses: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Those poses of two thin images that do not turn one over, at the same height above the plane as `given`."""
+    assert pair.normals is not None
+    normal, centre = pair.normals[1], np.append(pair.foregrounds[0].centre, 1)
+    same_side = (normal @ poses[:, :-1, :-1]) @ (normal @ given[:-1, :-1]) > 0
+    poses = poses[same_side] if same_side.any() else given[None].copy()
+    poses[:, :-1, -1] += np.outer((given - poses)[:, :-1] @ centre @ normal, normal)
+    return poses

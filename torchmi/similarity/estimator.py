@@ -1,0 +1,232 @@
+"""Joint-histogram estimators for two spline images, of which one moves."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmi.image import Grid
+from torchmi.kernels import matching
+from torchmi.kernels.parzen import parzen_histogram
+from torchmi.kernels.runtime import use_fused
+from torchmi.kernels.sample import sample
+from torchmi.kernels.stencil import volume_taps
+from torchmi.spline.model import SplineImage
+from torchmi.transforms.linear import transform_points
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """One image at one resolution.
+
+    Args:
+        spline: its intensities.
+        mask: booleans on any grid with the spline's corner voxels, or None.
+        margins: (D,) voxels beyond the outer voxel centres that count as in view.
+        limits: the intensities at the two ends of the histogram.
+    """
+
+    spline: SplineImage
+    mask: Tensor | None
+    margins: np.ndarray
+    limits: tuple[float, float]
+
+    @property
+    def grid(self) -> Grid:
+        return self.spline.grid
+
+    def look_up(self, indices: Tensor) -> tuple[Tensor, Tensor]:
+        """Intensities at (..., D) voxel indices, and whether each is in view and inside the mask."""
+        coefficients = self.spline.coefficients
+        points = indices.to(coefficients).reshape(1, -1, self.grid.ndim).mT
+        values = sample(coefficients[None, None], points, self.spline.degree)
+        return values.reshape(indices.shape[:-1]), self.sees(indices)
+
+    def sees(self, indices: Tensor) -> Tensor:
+        """Whether (..., D) voxel indices are in view and inside the mask."""
+        indices = indices.detach()
+        last, margins = indices.new_tensor(self.grid.shape) - 1, indices.new_tensor(self.margins)
+        in_view = ((indices >= -margins) & (indices <= last + margins)).all(-1)
+        if self.mask is None:
+            return in_view
+        mask_last = indices.new_tensor(self.mask.shape) - 1
+        nearest = (indices.nan_to_num() * mask_last / last.clamp_min(1) + 0.5).clamp_min(0).minimum(mask_last)
+        return in_view & self.mask[nearest.long().unbind(-1)]
+
+    def as_volume(self, bins: int) -> matching.Volume:
+        """This level for the fused kernels, which see every image as 3-D."""
+        missing = (1,) * (3 - self.grid.ndim)
+        coefficients = self.spline.coefficients.numpy().reshape(missing + self.grid.shape)
+        mask = (
+            np.empty((0, 0, 0), bool)
+            if self.mask is None
+            else self.mask.numpy().reshape(*missing, *self.mask.shape)
+        )
+        margins = np.concatenate([missing, self.margins])
+        view = np.array([-margins, np.array(coefficients.shape) - 1 + margins], coefficients.dtype)
+        gain = (bins - 3) / (self.limits[1] - self.limits[0])
+        to_bins = np.array([gain, 1 - gain * self.limits[0]], coefficients.dtype)
+        return matching.Volume(
+            coefficients, volume_taps(self.spline.degree, self.grid.ndim), mask, view, to_bins
+        )
+
+
+class Linearisation(NamedTuple):
+    """Histograms at B poses, and the way back from a measure's gradient tables to the poses.
+
+    `pull_back` gives the (B, D, D+1) gradient with respect to the matrices, and the (B, D, D+1, D, D+1)
+    curvature or None.
+    """
+
+    histograms: Tensor
+    pull_back: Callable[[Tensor], tuple[np.ndarray, np.ndarray | None]]
+
+
+class Estimator:
+    """Makes (B, moving bins, fixed bins) histograms from sample points in the fixed image.
+
+    A subclass defines `at`. It may override `histograms` and `linearise` with faster code for matrices, which
+    are (B, D, D+1) or (B, D+1, D+1) and map fixed voxel indices to moving voxel indices.
+
+    Args:
+        fixed, moving: the images.
+        indices: (N, D) voxel indices into `fixed`. Those that it does not see are dropped.
+        bins: per image.
+    """
+
+    differentiable = True
+
+    def __init__(self, fixed: Level, moving: Level, indices: np.ndarray, bins: int) -> None:
+        self.fixed, self.moving, self.bins = fixed, moving, bins
+        coefficients = fixed.spline.coefficients
+        self.fused = use_fused(coefficients)
+        if self.fused:
+            volume = fixed.as_volume(bins)
+            samples = np.zeros((len(indices), 4), volume.coefficients.dtype)
+            samples[:, 3 - fixed.grid.ndim : 3] = indices
+            samples[:, 3] = matching.interpolate(volume, samples, np.eye(3, 4, dtype=samples.dtype)[None])[
+                0, :, 0
+            ]
+            seen = ~np.isnan(samples[:, 3])
+            self._samples = samples if seen.all() else np.compress(seen, samples, 0)
+            self.indices = torch.from_numpy(self._samples[:, 3 - fixed.grid.ndim : 3])
+        else:
+            points = torch.from_numpy(indices).to(coefficients.dtype).to(coefficients.device)
+            self.indices = points[fixed.sees(points)]
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    @cached_property
+    def fixed_values(self) -> Tensor:
+        """(N,) intensities of the fixed image at the samples."""
+        return self.fixed.look_up(self.indices)[0]
+
+    def at(self, moved: Tensor) -> Tensor:
+        """The histograms when the samples land on (B, N, D) moving voxel indices."""
+        raise NotImplementedError
+
+    def histograms(self, matrices: Tensor) -> Tensor:
+        """The histograms under linear maps, differentiable if the estimator is."""
+        return self.at(self.move(matrices))
+
+    def linearise(self, matrices: np.ndarray) -> Linearisation:
+        """The histograms under linear maps, with their derivatives on request."""
+        with torch.enable_grad():
+            leaf = torch.tensor(matrices, requires_grad=self.differentiable)
+            histograms = self.histograms(leaf)
+
+        def pull_back(tables: Tensor) -> tuple[np.ndarray, None]:
+            (gradient,) = torch.autograd.grad(histograms, leaf, tables, retain_graph=True)
+            return gradient[:, :-1].numpy(), None
+
+        return Linearisation(histograms.detach(), pull_back)
+
+    def move(self, matrices: Tensor) -> Tensor:
+        """(B, N, D) moving voxel indices of the samples."""
+        return transform_points(matrices.to(self.indices.dtype).to(self.indices.device), self.indices[None])
+
+
+class Parzen(Estimator):
+    """The histogram of Thévenaz and Unser: spline interpolation, and a cubic B-spline window on both images."""
+
+    def at(self, moved: Tensor) -> Tensor:
+        return self._count(*self.moving.look_up(moved))
+
+    def histograms(self, matrices: Tensor) -> Tensor:
+        return _FusedHistograms.apply(matrices, self) if self.fused else super().histograms(matrices)
+
+    def linearise(self, matrices: np.ndarray) -> Linearisation:
+        if not self.fused:
+            return self._linearise_portably(matrices)
+        missing = 3 - self.fixed.grid.ndim
+        padded = np.zeros((len(matrices), 3, 4), self._samples.dtype)
+        padded[:, missing:, missing:] = matrices[:, :-1]
+        histograms, trace = matching.accumulate(self._volume, self._samples, padded, self.bins)
+
+        def pull_back(tables: Tensor) -> tuple[np.ndarray, np.ndarray]:
+            gradient, curvature = matching.pull_back(self._samples, trace, tables.numpy())
+            return gradient[:, missing:, missing:], curvature[:, missing:, missing:, missing:, missing:]
+
+        return Linearisation(torch.from_numpy(histograms), pull_back)
+
+    @cached_property
+    def _volume(self) -> matching.Volume:
+        return self.moving.as_volume(self.bins)
+
+    def _count(self, values: Tensor, seen: Tensor) -> Tensor:
+        low, high = values.new_tensor([self.moving.limits, self.fixed.limits]).T
+        fixed_values = self.fixed_values.expand_as(values)
+        return parzen_histogram(
+            values, fixed_values, seen, low, (self.bins - 3) / (high - low), (self.bins,) * 2, 3
+        )
+
+    def _linearise_portably(self, matrices: np.ndarray) -> Linearisation:
+        with torch.enable_grad():
+            moved = self.move(torch.from_numpy(matrices)).requires_grad_()
+            values, seen = self.moving.look_up(moved)
+            leaf = values.detach().requires_grad_()
+            histograms = self._count(leaf, seen)
+
+        def pull_back(tables: Tensor) -> tuple[np.ndarray, np.ndarray]:
+            # Samples do not interact here, so the gradient of a sum holds each one's own derivative.
+            with torch.enable_grad():
+                (gradients,) = torch.autograd.grad(values.sum(), moved, retain_graph=True)
+                (slopes,) = torch.autograd.grad(histograms, leaf, tables, create_graph=True)
+                (bends,) = torch.autograd.grad(slopes.sum(), leaf, retain_graph=True)
+            points = torch.nn.functional.pad(self.indices, (0, 1), value=1)
+            jacobians = (gradients[..., None] * points[:, None]).flatten(2)
+            gradient = (slopes.detach()[..., None] * jacobians).sum(1)
+            curvature = (bends.clamp_min(0)[..., None] * jacobians).mT @ jacobians
+            shape = matrices[0, :-1].shape
+            return (
+                gradient.cpu().double().numpy().reshape(-1, *shape),
+                curvature.cpu().double().numpy().reshape(-1, *shape, *shape),
+            )
+
+        return Linearisation(histograms.detach(), pull_back)
+
+
+class _FusedHistograms(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrices: Tensor, estimator: Parzen) -> Tensor:
+        histograms, ctx.pull_back = estimator.linearise(matrices.detach().cpu().numpy())
+        ctx.estimator = estimator
+        ctx.save_for_backward(matrices)
+        return histograms
+
+    @staticmethod
+    def backward(ctx: Any, tables: Tensor) -> tuple[Tensor, None]:
+        (matrices,) = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            # Higher derivatives are wanted, which only the chain of separate ops has.
+            histograms = ctx.estimator.at(ctx.estimator.move(matrices))
+            return torch.autograd.grad(histograms, matrices, tables, create_graph=True)[0], None
+        gradient = torch.from_numpy(ctx.pull_back(tables)[0]).to(matrices)
+        return torch.nn.functional.pad(gradient, (0, 0, 0, 1)), None
