@@ -36,17 +36,19 @@ def parzen_histogram(
         bins: for (moving, fixed), each more than `degree`.
         degree: of the window.
     """
-    # The kernels check no bounds.
-    if moving.ndim != 2 or any(x is not None and x.shape != moving.shape for x in (fixed, weights)):
-        shapes = [tuple(x.shape) for x in (moving, fixed, weights) if x is not None]
-        raise InputError(f"samples and weights must share one shape (rows, N), not {shapes}")
+    _check_shapes(moving, fixed, weights)
     if not 0 <= degree < min(bins):
         raise InputError(f"a window of degree {degree} needs more than {degree} bins, not {bins}")
     dtype = sample_dtype(moving, fixed)
     if weights is not None and weights.dtype != torch.bool:
         weights = weights.to(dtype)
     offsets, scales = (x.detach().to(dtype).expand(len(moving), 2) for x in (offsets, scales))
-    return _Histogram.apply(moving.to(dtype), fixed.to(dtype), weights, offsets, scales, *bins, degree)
+    arguments = moving.to(dtype), fixed.to(dtype), weights, offsets, scales, *bins, degree
+    if torch.compiler.is_compiling():
+        from torchmi.kernels import parzen_compiled
+
+        return parzen_compiled.parzen_histogram(*arguments)
+    return _Histogram.apply(*arguments)
 
 
 def sample_dtype(moving: Tensor, fixed: Tensor) -> torch.dtype:
@@ -54,29 +56,37 @@ def sample_dtype(moving: Tensor, fixed: Tensor) -> torch.dtype:
     return torch.float64 if torch.float64 in (moving.dtype, fixed.dtype) else torch.float32
 
 
-def value_range(values: Tensor, weights: Tensor | None, trim_one_in: int = 0) -> Tensor:
-    """The detached (low, high) of each row's values of positive weight: (rows, N) -> (rows, 2).
+def value_ranges(moving: Tensor, fixed: Tensor, weights: Tensor | None, trim_one_in: int = 0) -> Tensor:
+    """The detached (low, high) of each row's values of positive weight, (rows, 2 images, 2).
 
-    `weights` are boolean or of the values' dtype. With `trim_one_in`, that share of the values, rounded up,
-    is first dropped from each end. A row without values has no low below its high.
+    The arguments are (rows, N) of one dtype, though `weights` may be boolean. With `trim_one_in`, that share
+    of the values, rounded up, is first dropped from each end. A row without values has no low below its high.
     """
-    return _range(values.detach(), None if weights is None else weights.detach(), trim_one_in)
+    _check_shapes(moving, fixed, weights)
+    return _ranges(
+        moving.detach(), fixed.detach(), None if weights is None else weights.detach(), trim_one_in
+    )
+
+
+def _check_shapes(moving: Tensor, fixed: Tensor, weights: Tensor | None) -> None:
+    # The kernels check no bounds.
+    if moving.ndim != 2 or any(x is not None and x.shape != moving.shape for x in (fixed, weights)):
+        shapes = [tuple(x.shape) for x in (moving, fixed, weights) if x is not None]
+        raise InputError(f"samples and weights must share one shape (rows, N), not {shapes}")
 
 
 def _implementation(tensor: Tensor) -> ModuleType:
     return parzen_fused if use_fused(tensor) else parzen_portable
 
 
-@torch.library.custom_op("torchmi::value_range", mutates_args=())
-def _range(values: Tensor, weights: Tensor | None, trim_one_in: int) -> Tensor:
-    if trim_one_in:
-        return _implementation(values).trimmed_extremes(values, weights, trim_one_in)
-    return _implementation(values).extremes(values, weights)
+@torch.library.custom_op("torchmi::value_ranges", mutates_args=())
+def _ranges(moving: Tensor, fixed: Tensor, weights: Tensor | None, trim_one_in: int) -> Tensor:
+    return _implementation(moving).ranges(moving, fixed, weights, trim_one_in)
 
 
-@_range.register_fake
-def _(values: Tensor, weights: Tensor | None, trim_one_in: int) -> Tensor:
-    return values.new_empty(values.shape[0], 2)
+@_ranges.register_fake
+def _(moving: Tensor, *arguments: Any) -> Tensor:
+    return moving.new_empty(moving.shape[0], 2, 2)
 
 
 @torch.library.custom_op("torchmi::parzen_histogram", mutates_args=())
@@ -155,7 +165,7 @@ def _as_more_rows(operator: Callable[..., Any]) -> Callable[..., Any]:
     return rule
 
 
-for _operator in (_range, _histogram, _adjoint):
+for _operator in (_ranges, _histogram, _adjoint):
     _operator.register_vmap(_as_more_rows(_operator))
 
 
@@ -164,17 +174,8 @@ class _Histogram(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        moving: Tensor,
-        fixed: Tensor,
-        weights: Tensor | None,
-        offsets: Tensor,
-        scales: Tensor,
-        height: int,
-        width: int,
-        degree: int,
-    ) -> Tensor:
-        return _histogram(moving, fixed, weights, offsets, scales, height, width, degree)
+    def forward(*arguments: Any) -> Tensor:
+        return _histogram(*arguments)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -192,21 +193,8 @@ class _Adjoint(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(
-        table: Tensor,
-        moving: Tensor,
-        fixed: Tensor,
-        weights: Tensor | None,
-        offsets: Tensor,
-        scales: Tensor,
-        degree: int,
-        to_moving: bool,
-        to_fixed: bool,
-        to_weights: bool,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        return _adjoint(
-            table, moving, fixed, weights, offsets, scales, degree, [to_moving, to_fixed, to_weights]
-        )
+    def forward(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+        return _adjoint(*arguments[:7], list(arguments[7:]))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

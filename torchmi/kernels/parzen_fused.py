@@ -12,9 +12,21 @@ import torch
 from torch import Tensor
 
 from torchmi.kernels.runtime import inline, kernel, map_spans, map_threads
-from torchmi.kernels.simd import add_to, bspline, cast_like, load, taps_of, total, zeros
+from torchmi.kernels.simd import (
+    add_to,
+    bspline,
+    bspline_scalars,
+    cast_like,
+    load,
+    outer,
+    store,
+    taps_of,
+    zeros,
+)
 
-_BLOCK = 256
+_BLOCK, _GROUP = 256, 32
+# The sections of a block's scratch array after the weights: the two remainders and the moving window's taps.
+_S, _T, _WINDOW = 1, 2, 3
 # Fewer samples than this are not worth a thread.
 _SPAN = 1 << 16
 _MOST_PARTS = 16
@@ -30,7 +42,7 @@ def histogram(
     degree: int,
 ) -> Tensor:
     # Each part of a row has a table of its own, so there are fewer parts when tables are large.
-    parts = _count_parts(moving, max(_SPAN, 8 * bins[0] * bins[1]))
+    parts = _count_parts(moving, max(_SPAN, 16 * bins[0] * bins[1]))
     tables = np.zeros((len(moving), parts, *bins))
     samples = _samples(moving, fixed, weights, offsets, scales)
     _run(_accumulate, moving, parts, *samples, taps_of(degree), tables)
@@ -53,28 +65,36 @@ def adjoint(
     _run(_differentiate, moving, _count_parts(moving, _SPAN), *samples, taps_of(degree), tables, *outputs)
 
 
-def extremes(values: Tensor, weights: Tensor | None) -> Tensor:
-    parts, array = _count_parts(values, 4 * _SPAN), _array(values)
-    found = np.empty((len(values), parts, 2), array.dtype)
-    _run(_find_extremes, values, parts, array, *_split_weights(weights, array), found)
-    return torch.from_numpy(np.stack([found[..., 0].min(1), found[..., 1].max(1)], 1))
+def ranges(moving: Tensor, fixed: Tensor, weights: Tensor | None, trim_one_in: int) -> Tensor:
+    images = _array(moving), _array(fixed)
+    if trim_one_in:
+        kept = None if weights is None else _array(weights) > 0
+        found = np.zeros((len(moving), 2, 2), images[0].dtype)
+
+        def trim(index: int) -> None:
+            row, image = divmod(index, 2)
+            values = images[image][row]
+            found[row, image] = _trimmed_range(
+                values.copy() if kept is None else values[kept[row]], trim_one_in
+            )
+
+        map_threads(trim, 2 * len(moving))
+        return torch.from_numpy(found)
+    parts = _count_parts(moving, 4 * _SPAN)
+    lows, highs = np.empty((2, len(moving), 2, parts), images[0].dtype)
+    _run(_find_extremes, moving, parts, *images, *_split_weights(weights, images[0]), lows, highs)
+    return torch.from_numpy(np.stack([lows.min(2), highs.max(2)], 2))
 
 
-def trimmed_extremes(values: Tensor, weights: Tensor | None, one_in: int) -> Tensor:
-    array, kept = _array(values), None if weights is None else _array(weights)
-    found = np.zeros((len(values), 2), array.dtype)
-
-    def select(row: int) -> None:
-        inside = array[row].copy() if kept is None else array[row][kept[row] > 0]
-        if len(inside):
-            dropped = -(-(len(inside) - 1) // one_in)
-            # NumPy's SIMD selection serves one rank at a time.
-            for side, rank in enumerate([dropped, len(inside) - 1 - dropped]):
-                inside.partition(rank)
-                found[row, side] = inside[rank]
-
-    map_threads(select, len(values))
-    return torch.from_numpy(found)
+def _trimmed_range(values: np.ndarray, one_in: int) -> tuple[float, float]:
+    if not len(values):
+        return 0, 0
+    dropped = -(-(len(values) - 1) // one_in)
+    # NumPy's SIMD selection serves one rank at a time.
+    values.partition(dropped)
+    low = values[dropped]
+    values.partition(-1 - dropped)
+    return low, values[-1 - dropped]
 
 
 def _array(tensor: Tensor) -> np.ndarray:
@@ -115,6 +135,12 @@ def _bounds(piece: int, parts: int, length: int) -> tuple[int, int, int, int]:
 
 
 @inline
+def _at(section: int, k: int) -> Any:
+    # An index that might be negative keeps a loop from vectorising.
+    return np.uintp(section * _BLOCK + k)
+
+
+@inline
 def _weigh(mask: np.ndarray, soft: np.ndarray, weights: np.ndarray) -> None:
     if len(mask):
         for k in range(len(mask)):
@@ -123,30 +149,37 @@ def _weigh(mask: np.ndarray, soft: np.ndarray, weights: np.ndarray) -> None:
         for k in range(len(soft)):
             weights[k] = cast_like(0, soft) if soft[k] < 0 else soft[k]
     else:
-        for k in range(len(weights)):
+        for k in range(_BLOCK):
             weights[k] = 1
 
 
 @inline
+def _clamp(position: Any, cells: int) -> tuple[Any, Any]:
+    """A position's first bin and the remainder that `bspline` takes, in range even for NaN."""
+    zero, top, last = cast_like(0, position), cast_like(cells, position), cast_like(cells - 1, position)
+    clamped = position if position > zero else zero
+    first = np.floor(clamped if clamped < last else last)
+    return np.int32(first), (clamped if clamped < top else top) - first
+
+
+@inline
 def _place(
-    values: np.ndarray,
-    offset: Any,
-    scale: Any,
-    cells: int,
-    firsts: np.ndarray,
-    fractions: np.ndarray,
-    weights: np.ndarray,
+    moving: np.ndarray,
+    fixed: np.ndarray,
+    mapping: tuple[Any, ...],
+    cells: tuple[int, int],
+    steps: tuple[int, int],
+    corners: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
-    """Each value's first bin and the remainder that `bspline` takes. A NaN moves into a non-zero weight."""
-    zero, top, last = cast_like(0, values), cast_like(cells, values), cast_like(cells - 1, values)
-    for k in range(len(values)):
-        position = (values[k] - offset) * scale
-        clamped = position if position > zero else zero
-        clamped = clamped if clamped < top else top
-        first = np.floor(clamped if clamped < last else last)
-        firsts[k] = np.int32(first)
-        fractions[k] = clamped - first
-        weights[k] = position if (position != position) & (weights[k] != zero) else weights[k]
+    """Fill in each sample's flat offset and two remainders. A NaN moves into the weight, unless that is 0."""
+    for k in range(len(moving)):
+        x, y = (moving[k] - mapping[0]) * mapping[1], (fixed[k] - mapping[2]) * mapping[3]
+        i, scratch[_at(_S, k)] = _clamp(x, cells[0])
+        j, scratch[_at(_T, k)] = _clamp(y, cells[1])
+        corners[k] = i * steps[0] + j * steps[1]
+        weight = scratch[k]
+        scratch[k] = cast_like(np.nan, weight) if ((x != x) | (y != y)) & (weight != 0) else weight
 
 
 @kernel
@@ -163,42 +196,56 @@ def _accumulate(
     taps: tuple[int, ...],
     tables: np.ndarray,
 ) -> None:
-    firsts, scratch = np.empty((2, _BLOCK), np.int32), np.empty((3, _BLOCK), moving.dtype)
-    i, j, s, t, weights = firsts[0], firsts[1], scratch[0], scratch[1], scratch[2]
+    corners, scratch = np.empty(_BLOCK, np.uint32), np.zeros(3 * _BLOCK, moving.dtype)
+    wide = np.empty(len(scratch))
     height, width = tables.shape[2:]
+    cells = height + 1 - len(taps), width + 1 - len(taps)
+    # A strip is the columns under one window, so a sample's whole block is contiguous.
+    strips, steps = np.zeros((cells[1], height, len(taps))), (len(taps), height * len(taps))
     for piece in range(start, stop):
         row, part, begin, end = _bounds(piece, parts, moving.shape[1])
-        table = tables[row, part]
+        mapping = offsets[row, 0], scales[row, 0], offsets[row, 1], scales[row, 1]
         for a in range(begin, end, _BLOCK):
             b = min(a + _BLOCK, end)
-            _weigh(mask[row, a:b], soft[row, a:b], weights)
-            _place(moving[row, a:b], offsets[row, 0], scales[row, 0], height + 1 - len(taps), i, s, weights)
-            _place(fixed[row, a:b], offsets[row, 1], scales[row, 1], width + 1 - len(taps), j, t, weights)
-            for k in range(b - a):
-                if weights[k] != 0:
-                    down = bspline(np.float64(s[k]), taps, 0)
-                    across = bspline(np.float64(t[k]), taps, 0) * weights[k]
-                    corner = i[k] * width + j[k]
-                    for tap in range(len(taps)):
-                        add_to(table, corner + tap * width, across * down[tap])
+            _weigh(mask[row, a:b], soft[row, a:b], scratch)
+            _place(moving[row, a:b], fixed[row, a:b], mapping, cells, steps, corners, scratch)
+            # Widening in a loop of its own lets `_place` fill its registers with float32.
+            for k in range(len(scratch)):
+                wide[k] = scratch[k]
+            _add_block(strips, corners, wide, taps, b - a)
+        for j in range(cells[1]):
+            for i in range(height):
+                strip = load(strips, i * steps[0] + j * steps[1], taps)
+                add_to(tables, ((row * parts + part) * height + i) * width + j, strip)
+                store(strips, i * steps[0] + j * steps[1], zeros(strip))
 
 
 @inline
-def _chain(
-    values: np.ndarray,
-    offset: Any,
-    scale: Any,
-    cells: int,
-    slopes: np.ndarray,
-    weights: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Turn slopes per bin into gradients: zero where a value was clamped or left out."""
-    zero, top = cast_like(0, values), cast_like(cells * (1 + 4 * np.finfo(values.dtype).eps), values)
-    for k in range(len(out)):
-        position = (values[k] - offset) * scale
-        dead = (position < zero) | (position > top) | (weights[k] == zero)
-        out[k] = zero if dead else slopes[k] * weights[k] * scale
+def _add_block(strips: np.ndarray, corners: np.ndarray, scratch: np.ndarray, taps: Any, count: int) -> None:
+    for start in range(0, count, _GROUP):
+        group, own = corners[start : min(start + _GROUP, count)], scratch[start:]
+        if len(group) == _GROUP and _all_equal(group):
+            # In a flat background, each addition to memory would wait for the one before.
+            block = _shares(own, 0, taps)
+            for k in range(1, _GROUP):
+                block += _shares(own, k, taps)
+            add_to(strips, group[0], block)
+        else:
+            for k in range(len(group)):
+                add_to(strips, group[k], _shares(own, k, taps))
+
+
+@inline
+def _all_equal(group: np.ndarray) -> bool:
+    differences = np.uint32(0)
+    for k in range(_GROUP):
+        differences = np.uint32(differences | (group[k] ^ group[0]))
+    return differences == 0
+
+
+@inline
+def _shares(scratch: np.ndarray, k: int, taps: Any) -> Any:
+    return outer(bspline(scratch[_at(_S, k)], taps, 0), bspline(scratch[_at(_T, k)], taps, 0) * scratch[k])
 
 
 @kernel
@@ -218,45 +265,74 @@ def _differentiate(
     to_fixed: np.ndarray,
     to_weights: np.ndarray,
 ) -> None:
-    firsts, scratch = np.empty((2, _BLOCK), np.int32), np.zeros((5, _BLOCK), moving.dtype)
-    i, j, s, t, weights = firsts[0], firsts[1], scratch[0], scratch[1], scratch[2]
-    along_moving, along_fixed = scratch[3], scratch[4]
-    width = tables.shape[2]
-    cells = tables.shape[1] + 1 - len(taps), width + 1 - len(taps)
+    corners, scratch = np.empty(_BLOCK, np.uint32), np.empty((3 + len(taps)) * _BLOCK, moving.dtype)
+    lines = np.empty(len(taps) * _BLOCK, moving.dtype)
+    height, width = tables.shape[1:]
+    cells = height + 1 - len(taps), width + 1 - len(taps)
     for piece in range(start, stop):
         row, _, begin, end = _bounds(piece, parts, moving.shape[1])
-        table = tables[row]
+        mapping = offsets[row, 0], scales[row, 0], offsets[row, 1], scales[row, 1]
         for a in range(begin, end, _BLOCK):
             b = min(a + _BLOCK, end)
             x, y = moving[row, a:b], fixed[row, a:b]
-            _weigh(mask[row, a:b], soft[row, a:b], weights)
-            _place(x, offsets[row, 0], scales[row, 0], cells[0], i, s, weights)
-            _place(y, offsets[row, 1], scales[row, 1], cells[1], j, t, weights)
+            _weigh(mask[row, a:b], soft[row, a:b], scratch)
+            _place(x, y, mapping, cells, (width, 1), corners, scratch)
             if to_moving.size:
-                for k in range(b - a):
-                    along_moving[k] = _read(table, i[k], j[k], bspline(s[k], taps, 1), bspline(t[k], taps, 0))
-                _chain(
-                    x, offsets[row, 0], scales[row, 0], cells[0], along_moving, weights, to_moving[row, a:b]
-                )
-            if to_fixed.size:
-                for k in range(b - a):
-                    along_fixed[k] = _read(table, i[k], j[k], bspline(s[k], taps, 0), bspline(t[k], taps, 1))
-                _chain(y, offsets[row, 1], scales[row, 1], cells[1], along_fixed, weights, to_fixed[row, a:b])
-            if to_weights.size:
-                for k in range(b - a):
-                    value = _read(table, i[k], j[k], bspline(s[k], taps, 0), bspline(t[k], taps, 0))
-                    dead = soft[row, a + k] < 0 or x[k] != x[k] or y[k] != y[k]
-                    to_weights[row, a + k] = 0 if dead else value
+                for k in range(len(x)):
+                    _set_window(scratch, k, bspline_scalars(scratch[_at(_S, k)], taps, 1))
+                _sum_down(tables[row], corners[: b - a], scratch, taps, lines)
+                out = to_moving[row, a:b]
+                for k in range(len(out)):
+                    slope = _sum_across(lines, k, bspline_scalars(scratch[_at(_T, k)], taps, 0))
+                    out[k] = _chain(slope, x[k], mapping[0], mapping[1], cells[0], scratch[k])
+            if to_fixed.size or to_weights.size:
+                for k in range(len(x)):
+                    _set_window(scratch, k, bspline_scalars(scratch[_at(_S, k)], taps, 0))
+                _sum_down(tables[row], corners[: b - a], scratch, taps, lines)
+                out = to_fixed[row, a:b]
+                for k in range(len(out)):
+                    slope = _sum_across(lines, k, bspline_scalars(scratch[_at(_T, k)], taps, 1))
+                    out[k] = _chain(slope, y[k], mapping[2], mapping[3], cells[1], scratch[k])
+                out, given = to_weights[row, a:b], soft[row, a:b]
+                for k in range(len(out)):
+                    value = _sum_across(lines, k, bspline_scalars(scratch[_at(_T, k)], taps, 0))
+                    out[k] = 0 if (given[k] < 0) | (x[k] != x[k]) | (y[k] != y[k]) else value
 
 
 @inline
-def _read(table: np.ndarray, i: int, j: int, down: Any, across: Any) -> Any:
-    """The table's block at (i, j), weighted along both axes and summed."""
-    width = table.shape[1]
-    line = zeros(across)
-    for tap in range(len(down)):
-        line += load(table, (i + tap) * width + j, across) * down[tap]
-    return total(line * across)
+def _set_window(scratch: np.ndarray, k: int, window: Any) -> None:
+    for tap in range(len(window)):
+        scratch[_at(_WINDOW + tap, k)] = window[tap]
+
+
+@inline
+def _sum_down(
+    table: np.ndarray, corners: np.ndarray, scratch: np.ndarray, taps: Any, lines: np.ndarray
+) -> None:
+    """Each sample's block of the table, weighted by its window and summed along the moving axis."""
+    for k in range(len(corners)):
+        corner = np.intp(corners[k])
+        line = load(table, corner, taps) * scratch[_at(_WINDOW, k)]
+        for tap in range(1, len(taps)):
+            line += load(table, corner + tap * table.shape[1], taps) * scratch[_at(_WINDOW + tap, k)]
+        store(lines, k * len(taps), line)
+
+
+@inline
+def _sum_across(lines: np.ndarray, k: int, window: Any) -> Any:
+    result = cast_like(0, lines)
+    for tap in range(len(window)):
+        result += lines[np.uintp(k * len(window) + tap)] * window[tap]
+    return result
+
+
+@inline
+def _chain(slope: Any, value: Any, offset: Any, scale: Any, cells: int, weight: Any) -> Any:
+    """A slope per bin as a gradient: zero where the value was clamped or left out."""
+    # The top of the range may overshoot by rounding, and must keep its gradient.
+    zero, top = cast_like(0, value), cast_like(cells * (1 + 4 * np.finfo(type(value)).eps), value)
+    position = (value - offset) * scale
+    return zero if (position < zero) | (position > top) | (weight == zero) else slope * weight * scale
 
 
 @kernel
@@ -264,27 +340,31 @@ def _find_extremes(
     start: int,
     stop: int,
     parts: int,
-    values: np.ndarray,
+    moving: np.ndarray,
+    fixed: np.ndarray,
     mask: np.ndarray,
     soft: np.ndarray,
-    found: np.ndarray,
+    lows: np.ndarray,
+    highs: np.ndarray,
 ) -> None:
     # Running extremes per place in the block: a scalar minimum does not vectorise while NaN is honoured.
-    scratch = np.empty((3, _BLOCK), values.dtype)
-    lows, highs, weights = scratch[0], scratch[1], scratch[2]
-    for piece in range(start, stop):
-        row, part, begin, end = _bounds(piece, parts, values.shape[1])
+    scratch = np.empty((3, _BLOCK), moving.dtype)
+    least, most, weights = scratch[0], scratch[1], scratch[2]
+    for task in range(2 * start, 2 * stop):
+        row, part, begin, end = _bounds(task // 2, parts, moving.shape[1])
+        values = fixed if task % 2 else moving
         for k in range(_BLOCK):
-            lows[k], highs[k] = np.inf, -np.inf
+            least[k], most[k] = np.inf, -np.inf
         for a in range(begin, end, _BLOCK):
             b = min(a + _BLOCK, end)
             block = values[row, a:b]
-            _weigh(mask[row, a:b], soft[row, a:b], weights)
+            if a == begin or mask.size or soft.size:
+                _weigh(mask[row, a:b], soft[row, a:b], weights)
             for k in range(len(block)):
                 value, inside = block[k], weights[k] > 0
-                lows[k] = value if inside & (value < lows[k]) else lows[k]
-                highs[k] = value if inside & (value > highs[k]) else highs[k]
-        low, high = lows[0], highs[0]
+                least[k] = value if inside & (value < least[k]) else least[k]
+                most[k] = value if inside & (value > most[k]) else most[k]
+        low, high = least[0], most[0]
         for k in range(_BLOCK):
-            low, high = min(low, lows[k]), max(high, highs[k])
-        found[row, part, 0], found[row, part, 1] = low, high
+            low, high = min(low, least[k]), max(high, most[k])
+        lows[row, task % 2, part], highs[row, task % 2, part] = low, high

@@ -82,12 +82,14 @@ def differentiable_adjoint(
     return slopes[:, 0], slopes[:, 1], (lines[:, 0] * windows[:, 0]).sum(1).masked_fill(dead, 0)
 
 
-def extremes(values: Tensor, weights: Tensor | None) -> Tensor:
-    lows, highs = _hide(values, weights, math.inf).amin(1), _hide(values, weights, -math.inf).amax(1)
-    return torch.stack([lows, highs], 1)
+def ranges(moving: Tensor, fixed: Tensor, weights: Tensor | None, trim_one_in: int) -> Tensor:
+    return torch.stack([_range(values, weights, trim_one_in) for values in (moving, fixed)], 1)
 
 
-def trimmed_extremes(values: Tensor, weights: Tensor | None, one_in: int) -> Tensor:
+def _range(values: Tensor, weights: Tensor | None, one_in: int) -> Tensor:
+    if not one_in:
+        lows, highs = _hide(values, weights, math.inf).amin(1), _hide(values, weights, -math.inf).amax(1)
+        return torch.stack([lows, highs], 1)
     rows, length = values.shape
     counts = values.new_full((rows,), length, dtype=torch.long) if weights is None else (weights > 0).sum(1)
     dropped, most = (counts[:, None] + one_in - 2) // one_in, (length + one_in - 2) // one_in + 1

@@ -19,6 +19,8 @@ Measure = Callable[[Tensor], Tensor]
 DEFAULT_ALPHA = 1.5
 # Logarithms and divisions see no smaller probability, so an empty bin has a steep but finite gradient.
 _FLOOR = 1e-12
+# Above this size every operation is threaded, and `log` is much the faster.
+_SERIAL_SIZE = 32768
 _TABLE = (-2, -1)
 
 
@@ -101,7 +103,10 @@ def _occupied(histogram: Tensor) -> Tensor:
 
 
 def _negentropy(probabilities: Tensor) -> Tensor:
-    return torch.xlogy(probabilities, probabilities.clamp_min(_FLOOR)).sum(_TABLE)
+    floored = probabilities.clamp_min(_FLOOR)
+    if probabilities.numel() > _SERIAL_SIZE:
+        return (probabilities * floored.log()).sum(_TABLE)
+    return torch.xlogy(probabilities, floored).sum(_TABLE)
 
 
 def _entropies(histogram: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,6 +1,7 @@
 """The joint histogram of two images under B-spline Parzen windows (Thévenaz and Unser)."""
 
 import math
+import operator
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchmi.errors import InputError
-from torchmi.kernels.parzen import parzen_histogram, sample_dtype, value_range
+from torchmi.kernels.parzen import parzen_histogram, sample_dtype, value_ranges
 
 Bins = int | Sequence[int]
 Range = Literal["robust"] | Sequence[float] | None
@@ -66,7 +67,7 @@ class Binning(NamedTuple):
         counts, fewest = bins if _is_pair(bins) else (bins, bins), max(2, degree + 1)
         if not all(isinstance(count, Integral) and int(count) >= fewest for count in counts):
             raise InputError(
-                f"bins must be one or two whole numbers of at least {fewest} for degree {degree}, not {bins!r}"
+                f"bins must be one or two integers of at least {fewest} for degree {degree}, not {bins!r}"
             )
         per_image = _is_pair(intensity_range) and not isinstance(intensity_range[0], Real | Tensor)
         first, second = intensity_range if per_image else (intensity_range, intensity_range)
@@ -93,12 +94,14 @@ def patch_histograms(
     offsets, scales = _to_bin_units(moving, fixed, mask, binning)
     patches = 1
     if patch_size is not None:
-        size = _fit_patch(patch_size, shape[2:])
-        patches = math.prod([-(-extent // side) for side, extent in zip(size, shape[2:], strict=True)])
-        if mask is None and patches * math.prod(size) != moving.shape[1]:
+        # `index` fixes the sizes under `torch.compile`, which takes minutes to tile symbolic ones.
+        spatial = [operator.index(extent) for extent in shape[2:]]
+        size = _fit_patch(patch_size, spatial)
+        patches = math.prod([-(-extent // side) for side, extent in zip(size, spatial, strict=True)])
+        if mask is None and patches * math.prod(size) != math.prod(spatial):
             mask = torch.ones_like(moving, dtype=torch.bool)
-        moving, fixed = _tile(moving, shape[2:], size), _tile(fixed, shape[2:], size)
-        mask = None if mask is None else _tile(mask, shape[2:], size)
+        moving, fixed = _tile(moving, spatial, size), _tile(fixed, spatial, size)
+        mask = None if mask is None else _tile(mask, spatial, size)
         offsets, scales = (x[:, None].expand(-1, patches, 2).flatten(0, 1) for x in (offsets, scales))
     tables = parzen_histogram(moving, fixed, mask, offsets, scales, binning.bins, binning.degree)
     return tables.reshape(shape[0], shape[1], patches, *binning.bins)
@@ -153,25 +156,23 @@ def _to_bin_units(
     moving: Tensor, fixed: Tensor, mask: Tensor | None, binning: Binning
 ) -> tuple[Tensor, Tensor]:
     """The offsets and scales, (rows, 2), of `parzen_histogram`."""
-    offsets, scales = [], []
-    for values, bins, given in zip((moving, fixed), binning.bins, binning.ranges, strict=True):
-        low, high = _find_range(values, mask, given)
-        scale = (bins - binning.degree) / (high - low)
-        # A constant image, or none at all, falls on one position.
-        offsets.append(low.nan_to_num(math.nan, 0, 0))
-        scales.append(scale.nan_to_num(0, 0, 0))
-    return torch.stack(offsets, 1), torch.stack(scales, 1)
-
-
-def _find_range(values: Tensor, mask: Tensor | None, given: Range) -> tuple[Tensor, ...]:
-    if given is not None and not isinstance(given, str):
-        return tuple(values.new_ones(values.shape[0]) * end for end in given)
-    found = value_range(values, mask)
-    if given == "robust":
-        trimmed = value_range(values, mask, _OUTLIER_ONE_IN)
+    found: dict[str | None, Tensor] = {}
+    if None in binning.ranges or "robust" in binning.ranges:
+        found[None] = full = value_ranges(moving, fixed, mask)
+    if "robust" in binning.ranges:
+        trimmed = value_ranges(moving, fixed, mask, _OUTLIER_ONE_IN)
         # In an image that is nearly all background, the few other voxels are the content.
-        found = torch.where(trimmed[:, :1] < trimmed[:, 1:], trimmed, found)
-    return found.unbind(1)
+        found["robust"] = torch.where(trimmed[..., :1] < trimmed[..., 1:], trimmed, full)
+    offsets, scales = [], []
+    for image, given in enumerate(binning.ranges):
+        if given is None or isinstance(given, str):
+            low, high = found[given][:, image].unbind(1)
+        else:
+            low, high = (moving.new_ones(moving.shape[0]) * end for end in given)
+        offsets.append(low)
+        scales.append((binning.bins[image] - binning.degree) / (high - low))
+    # A constant image falls on one position.
+    return torch.stack(offsets, 1), torch.stack(scales, 1).nan_to_num(0, 0, 0)
 
 
 def _fit_patch(patch_size: int | Sequence[int], shape: Sequence[int]) -> list[int]:
