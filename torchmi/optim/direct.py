@@ -1,6 +1,6 @@
 """SciPy's derivative-free optimizers on one small problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -8,28 +8,88 @@ from torchmi.optim.problem import Solution
 
 Loss = Callable[[np.ndarray], float]
 
+_MOST_SWEEPS = 20
+
 
 def search_directly(
     name: str, loss: Loss, start: np.ndarray, *, tolerance: float, longest: float, evaluations: int
 ) -> Solution:
     """Run "powell" or "nelder-mead" from (1, P) parameters. Powell takes the parameters in their order."""
-    from scipy.optimize import minimize
-
-    losses: list[float] = []
-
-    def recorded(offset: np.ndarray) -> float:
-        value = loss(start[0] + offset)
-        # Where the images no longer overlap, a bracket needs a finite value to back away from.
-        losses.append(value if np.isfinite(value) or not losses else losses[0] + 1)
-        return losses[-1]
+    from scipy.optimize import minimize, minimize_scalar
 
     count = start.shape[1]
+    losses = [loss(start[0])]
+    best, least = np.zeros(count), losses[0]
+    if not np.isfinite(least):
+        return Solution(start, np.array([least]), np.array([False]), losses)
+
+    def recorded(offset: np.ndarray) -> float:
+        nonlocal best, least
+        # Brent's tolerance is relative to the step, so near the optimum it would split hairs for ever.
+        if np.linalg.norm(offset - best) < tolerance / 2:
+            return least
+        value = loss(start[0] + offset)
+        # Where the images no longer overlap, a bracket needs a finite value to back away from.
+        losses.append(value if np.isfinite(value) else losses[0] + 1)
+        if losses[-1] < least:
+            best, least = offset.copy(), losses[-1]
+        return losses[-1]
+
+    def stop_when_spent(_: np.ndarray) -> None:
+        if len(losses) >= evaluations:
+            raise StopIteration
+
     steps = np.eye(count) * longest / 2
-    options = (
-        # The thresholds of Maes et al.; SciPy multiplies xtol by 100 for Brent's line search.
-        {"direc": steps, "xtol": 1e-5, "ftol": 1e-5}
-        if name == "powell"
-        else {"initial_simplex": np.vstack([np.zeros(count), steps]), "xatol": tolerance, "fatol": np.inf}
-    )
-    found = minimize(recorded, np.zeros(count), method=name, options={**options, "maxfev": evaluations})
-    return Solution(start + found.x, np.array([found.fun]), np.array([found.success]), losses)
+    if name == "powell" and count == 1:
+        found = minimize_scalar(lambda share: recorded(share * steps[0]), options={"xtol": 1e-3})
+    else:
+        options = (
+            # The thresholds of Maes et al.; SciPy multiplies xtol by 100 for Brent's line search.
+            {"direc": steps, "xtol": 1e-5, "ftol": 1e-5}
+            if name == "powell"
+            else {"initial_simplex": np.vstack([best, steps]), "xatol": tolerance, "fatol": np.inf}
+        )
+        options["maxiter"] = evaluations
+        found = minimize(recorded, best, method=name, callback=stop_when_spent, options=options)
+    return Solution(start + best, np.array([least]), np.array([found.success]), losses)
+
+
+def search_in_turn(
+    name: str,
+    blocks: Sequence[tuple[Loss, np.ndarray]],
+    start: np.ndarray,
+    *,
+    tolerance: float,
+    longest: float,
+    evaluations: int,
+) -> Solution:
+    """Sweep over blocks of parameters until a sweep stays within `tolerance`, as in section IV-A of Xu et al.
+
+    A block is a loss of all P parameters, and the (K, P) orthonormal directions in which `name` minimises it.
+    """
+    position, losses = start[0], list[float]()
+    reach, moved = longest, np.inf
+    for _ in range(_MOST_SWEEPS):
+        before = position
+        # While the other blocks are far off, this one's optimum is not worth finding exactly.
+        precision = max(tolerance, reach / 40)
+        for loss, directions in blocks:
+            found = search_directly(
+                name,
+                _restricted(loss, position, directions),
+                np.zeros((1, len(directions))),
+                tolerance=precision,
+                longest=reach,
+                evaluations=evaluations,
+            )
+            position = position + found.parameters[0] @ directions
+            losses += found.losses
+        moved = float(np.linalg.norm(position - before))
+        if (moved <= tolerance and precision == tolerance) or len(losses) >= evaluations:
+            break
+        reach = float(np.clip(2 * moved, 20 * tolerance, longest))
+    return Solution(position[None], found.loss, np.array([moved <= tolerance]), losses)
+
+
+def _restricted(loss: Loss, position: np.ndarray, directions: np.ndarray) -> Loss:
+    return lambda offset: loss(position + offset @ directions)
