@@ -124,7 +124,9 @@ def _run(function: Callable[..., None], values: Tensor, parts: int, *arguments: 
     """Spread the parts of all rows over the threads."""
     rows, length = values.shape
     smallest = _SPAN * parts // max(length, 1)
-    map_spans(lambda start, stop: function(start, stop, parts, *arguments), rows * parts, smallest)
+    # The parts fix the result's bits; how they are grouped into calls does not.
+    most = 2 * torch.get_num_threads()
+    map_spans(lambda start, stop: function(start, stop, parts, *arguments), rows * parts, smallest, most)
 
 
 @inline

@@ -112,8 +112,10 @@ def _is_pair(value: Any) -> bool:
 
 
 def _parse_range(given: Any) -> Range:
-    if given is None or (isinstance(given, str) and given == "robust"):
-        return given
+    if given is None:
+        return None
+    if isinstance(given, str) and given == "robust":
+        return "robust"
     if (
         _is_pair(given)
         and all(isinstance(end, Real) for end in given)
