@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmi.kernels import sample_fused, sample_portable
 from torchmi.kernels.runtime import use_fused
-from torchmi.kernels.sample_fused import BORDER, FILL, MIRROR
+from torchmi.kernels.sample_taps import BORDER, FILL, MIRROR
 
 __all__ = ["BORDER", "FILL", "MIRROR", "Positions", "nearest", "sample", "sample_gradient"]
 

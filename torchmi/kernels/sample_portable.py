@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmi.kernels.polynomials import tap_polynomials
 from torchmi.kernels.prefilter import mirror
-from torchmi.kernels.sample_fused import BORDER, FILL, MIRROR
+from torchmi.kernels.sample_taps import BORDER, FILL, MIRROR
 
 
 class _Chunk:

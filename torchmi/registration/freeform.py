@@ -92,7 +92,7 @@ def fit_freeform(
             spacing = float(levels[0].spline.grid.spacing.min())
             history.append(LevelRecord(spacing, mismatch.count, mismatch.bins, losses, matrix.tolist()))
     layer.zero_grad()
-    return Chain(layer, linear), history
+    return Chain(layer.requires_grad_(False), linear), history
 
 
 def _schedule(grid: Grid, mask: np.ndarray | None, settings: Settings) -> list[_Plan]:
