@@ -26,6 +26,7 @@ from torchmi import (
 from torchmi.io.pictures import picture_grid
 from torchmi.registration import folder, painter
 from torchmi.registration.history import LevelRecord
+from torchmi.registration.resample import background
 from torchmi.registration.views import look
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -87,6 +88,11 @@ def test_out_of_view_is_background(offset, fill):
     np.testing.assert_allclose(warped, fill, atol=0.01)
 
 
+def test_noise_about_zero_is_no_negative_background():
+    noisy = anatomy(MOVING).data.numpy() + np.random.default_rng(0).normal(0, 40, MOVING.shape)
+    assert background(Image(noisy, MOVING)) == 0
+
+
 def test_the_record_is_strict_json_and_the_space_is_the_fixed_one(tmp_path):
     save(anatomy(FIXED), tmp_path / "template.nii", space=4)
     history = [LevelRecord(2.0, 100, 16, [-1.0, float("nan")], RIGID.tolist())]
@@ -107,6 +113,8 @@ def test_a_result_is_replaced_only_on_request_and_an_input_never(tmp_path):
         rigid_result().save(tmp_path)
     with pytest.raises(InputError, match="is an input"):
         rigid_result(sources={"moving": tmp_path / "warped.nii.gz"}).save(tmp_path, overwrite=True)
+    with pytest.raises(InputError, match="is an input"):
+        rigid_result(sources={"initial": tmp_path}).save(tmp_path, overwrite=True)
     rigid_result().save(tmp_path, overwrite=True, report=False)
     assert {path.name for path in tmp_path.iterdir()} == {
         "notes.txt",

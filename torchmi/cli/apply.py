@@ -7,7 +7,7 @@ from pathlib import Path
 from jsonargparse import Namespace
 
 from torchmi.cli.console import DONE, compile_note
-from torchmi.cli.options import Parser, add_reading
+from torchmi.cli.options import Parser, add_reading, number
 from torchmi.errors import InputError
 from torchmi.io import layout, points
 from torchmi.io.files import protect, suffix_of
@@ -35,7 +35,7 @@ def main(argv: Sequence[str]) -> int:
     )
     parser.flag("degree", "of the interpolating B-spline, 0 to 5 (default: 3)", type=int, default=3)
     parser.flag(
-        "fill", "the value out of view (default: 0, or a negative background)", type=float, metavar="VALUE"
+        "fill", "the value out of view (default: 0, or a negative background)", type=number, metavar="VALUE"
     )
     parser.flag("points_in", "the image in whose world the points lie", choices=("fixed", "moving"))
     parser.switch("lps", "the points are LPS, as ITK and ANTs have them, not RAS")

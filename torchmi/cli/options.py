@@ -67,10 +67,15 @@ class Parser(ArgumentParser):
         raise InputError(f"{message}; see {self.prog} --help")
 
 
+def number(text: str) -> float:
+    """A flag's type that reads nan and 1e9, where `float` itself would be read as YAML."""
+    return float(text)
+
+
 def add_reading(parser: Parser) -> None:
     """The flags for reading images and tables."""
     parser.flag("channel", "of colour images: an index, red, green, blue or alpha", metavar="C")
-    parser.flag("max_voxels", "refuse larger images unread (default: 1e9)", type=float, metavar="N")
+    parser.flag("max_voxels", "refuse larger images unread (default: 1e9)", type=number, metavar="N")
     parser.flag("encoding", "of a table that is not Unicode, such as cp1251", metavar="NAME")
 
 

@@ -30,7 +30,8 @@ def check_folder(folder: Path, inputs: Iterable[PathLike], overwrite: bool) -> N
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
         raise InputError(f"{nearest} is a file; a result needs a folder")
-    protect([folder / name for name in NAMES], inputs, overwrite)
+    files = [path / RECORD if path.is_dir() else path for path in map(Path, inputs)]
+    protect([folder / name for name in NAMES], files, overwrite)
 
 
 def read_record(path: Path) -> dict[str, Any]:

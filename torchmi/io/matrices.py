@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from torchmi.image import Grid, apply_matrix
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.linear import Linear
 
@@ -27,3 +28,15 @@ def linear_part(transform: Transform) -> np.ndarray:
             if isinstance(step, Linear):
                 matrix = step.matrix.cpu().double().numpy() @ matrix
     return matrix
+
+
+def nearest_matrix(transform: Transform, grid: Grid) -> tuple[np.ndarray, float]:
+    """The least-squares matrix of any transform over `grid`, and the root-mean-square millimetres left."""
+    # Beyond both faces of a single slice, so that the matrix is determined there too.
+    ticks = [np.linspace(0, length - 1, 9) if length > 1 else [-0.25, 0.25] for length in grid.shape]
+    points = grid.to_world(np.stack(np.meshgrid(*ticks), -1).reshape(-1, grid.ndim))
+    with torch.no_grad():
+        moved = transform(torch.from_numpy(points)).numpy()
+    matrix = np.eye(grid.ndim + 1)
+    matrix[:-1] = np.linalg.lstsq(np.column_stack([points, np.ones(len(points))]), moved)[0].T
+    return matrix, float(np.sqrt(np.square(apply_matrix(matrix, points) - moved).sum(-1).mean()))

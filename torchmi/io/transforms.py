@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -14,7 +15,7 @@ from torchmi.image import Grid
 from torchmi.io import fields, itk, layout, neuro
 from torchmi.io.files import PathLike, reading, suffix_of, writing
 from torchmi.io.images import ImageLike, as_image
-from torchmi.io.matrices import is_linear, linear_part, steps_of
+from torchmi.io.matrices import is_linear, linear_part, nearest_matrix, steps_of
 from torchmi.io.simpleitk import lps_flip
 from torchmi.io.text import number_rows, read_text
 from torchmi.transforms.base import Chain, Transform
@@ -79,6 +80,19 @@ def load_placed(path: PathLike, fixed: Grid | None, moving: Grid | None, format:
     if fixed is None and isinstance(transform, Displacement):
         fixed = Grid(transform.grid.shape, transform.grid.affine, bool(moving and moving.picture))
     return Placed(transform, fixed, moving)
+
+
+def load_pose(path: PathLike, fixed: Grid, moving: Grid) -> np.ndarray:
+    """The matrix in a file, as a starting pose. A deformation gives the matrix that comes nearest to it."""
+    transform = load_placed(path, fixed, moving).transform
+    if is_linear(transform) or transform.ndim != fixed.ndim:
+        return linear_part(transform)
+    matrix, rest = nearest_matrix(transform, fixed)
+    if rest > 0.1 * fixed.spacing.min():
+        warnings.warn(
+            f"{path}: starting from the nearest matrix, {rest:.1f} mm from the deformation", stacklevel=2
+        )
+    return matrix
 
 
 def _check_format_name(format: str | None) -> None:

@@ -173,9 +173,14 @@ def _start_worker(workers: int, alive: Connection) -> None:
 
     threading.Thread(target=end_with_the_batch, daemon=True).start()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    import torch
+    # torch and BLAS read this when they load, which in this process is still to come.
+    os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(max(1, _cores() // workers))
 
-    torch.set_num_threads(max(1, torch.get_num_threads() // workers))
+
+def _cores() -> int:
+    if (stated := os.environ.get("OMP_NUM_THREADS", "")).isdecimal():
+        return int(stated)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _on_cluster(tasks: dict[int, _Task], scheduler: str) -> Iterator[tuple[int, Outcome]]:

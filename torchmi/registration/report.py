@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import textwrap
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,8 +20,16 @@ if TYPE_CHECKING:
 
 # Inches. Axes are placed by hand, because matplotlib's layout engines would double the drawing time.
 _CELL, _HEADING, _DPI = 3.1, 0.8, 100
+_SMOOTHINGS = 10
 _PICTURE_MARGINS = (0.05, 0.05, 0.05, 0.25)
 _PLOT_MARGINS = (0.7, 0.55, 0.15, 0.25)
+_LABEL_STYLE: dict[str, Any] = {
+    "color": "white",
+    "size": 9,
+    "ha": "center",
+    "va": "center",
+    "bbox": {"color": "black", "pad": 0.5},
+}
 _LEGEND = (
     "Fixed is magenta and moving is green. Yellow lines are edges of the moving image, over the fixed one."
 )
@@ -68,7 +76,7 @@ def draw_motion(series: SeriesResult) -> Figure:
         for index, result in enumerate(series.results):
             if result.status != "ok":
                 axes.axvspan(index - 0.5, index + 0.5, color="red", alpha=0.15, linewidth=0)
-        axes.legend(fontsize=8, loc="upper left")
+        axes.legend(fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False)
         _name(axes, title, "volume", "")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
@@ -108,8 +116,8 @@ def _overlay(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
 def _edges(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
     """The fixed slice in grey, under the ridges of the moving slice's gradient."""
     colours = np.nan_to_num(np.stack([fixed] * 3, -1))
-    smooth = np.pad(moving, 5, "edge")
-    for _ in range(4):
+    smooth = np.pad(moving, _SMOOTHINGS + 1, "edge")
+    for _ in range(_SMOOTHINGS):
         smooth = (smooth[:-2] + 2 * smooth[1:-1] + smooth[2:]) / 4
         smooth = (smooth[:, :-2] + 2 * smooth[:, 1:-1] + smooth[:, 2:]) / 4
     up, across = np.nan_to_num(np.gradient(smooth))
@@ -120,7 +128,7 @@ def _edges(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
         (own > strength[:-2, 1:-1]) & (own >= strength[2:, 1:-1]),
         (own > strength[1:-1, :-2]) & (own >= strength[1:-1, 2:]),
     )
-    colours[ridge & (own > 0.35 * np.percentile(own, 99))] = (1.0, 0.8, 0.0)
+    colours[ridge & (own > 0.4 * np.percentile(own, 99))] = (1.0, 0.8, 0.0)
     return colours
 
 
@@ -136,7 +144,7 @@ def _show(axes: Axes, colours: np.ndarray, view: View, stage: str) -> None:
     axes.set_title(f"{view.name} {stage}".strip(), size=10, y=1.0, pad=4)
     places = ((0.03, 0.5), (0.97, 0.5), (0.5, 0.03), (0.5, 0.97))
     for label, (x, y) in zip(view.labels, places, strict=False):
-        axes.text(x, y, label, transform=axes.transAxes, color="white", size=9, ha="center", va="center")
+        axes.text(x, y, label, transform=axes.transAxes, **_LABEL_STYLE)
 
 
 def _plot_convergence(axes: Axes, history: list[LevelRecord], unit: str) -> None:

@@ -8,7 +8,7 @@ import torch
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io.images import as_array
-from torchmi.io.matrices import is_linear, steps_of
+from torchmi.io.matrices import is_linear, linear_part, steps_of
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.linear import Affine, Linear
 from torchmi.transforms.warp import warp
@@ -26,9 +26,16 @@ def finite_sample(image: Image) -> np.ndarray:
 
 
 def background(image: Image) -> float:
-    """0, unless the darkest part of the image is well below it, as air is in CT and in z-scores."""
-    low, high = np.percentile(finite_sample(image), [2, 99], method="nearest")
-    return float(low) if low < -0.05 * (high - low) else 0.0
+    """0, unless the image's surroundings are well below it, as air is in CT and in z-scores."""
+    voxels = as_array(image)
+    # The edges of the box, because the faces of a slab cut through the subject.
+    ends = [slice(None, None, max(length - 1, 1)) for length in image.grid.shape]
+    edges = [voxels[(*ends[:axis], slice(None), *ends[axis + 1 :])].ravel() for axis in range(image.ndim)]
+    rim = np.concatenate(edges).astype(np.float64)
+    level = float(np.median(rim[np.isfinite(rim)])) if np.isfinite(rim).any() else 0.0
+    if level >= 0:
+        return 0.0
+    return level if level < -0.02 * np.ptp(np.percentile(finite_sample(image), [1, 99])) else 0.0
 
 
 @torch.no_grad()
@@ -53,7 +60,9 @@ def resample(
         if not labels and volume.dtype in (torch.float16, torch.bfloat16):
             volume = volume.float()
         item = transform if transform.batch is None else _item(transform, index)
-        if volume.stride(0) < volume.stride(-1) and is_linear(item):
+        if is_linear(item):
+            item = Affine.from_matrix(linear_part(item))
+        if volume.stride(0) < volume.stride(-1) and isinstance(item, Linear):
             # Files run fastest along their first axis. With the axes reversed, neither end is transposed.
             data = _reversed_axes(
                 move(

@@ -123,7 +123,7 @@ class SeriesResult:
             rows = [
                 [index, *motion, result.status]
                 for index, (motion, result) in enumerate(
-                    zip(self.motion.round(6).tolist(), self.results, strict=True)
+                    zip((self.motion.round(6) + 0).tolist(), self.results, strict=True)
                 )
             ]
             write_table(stage / layout.MOTION, ["volume", *header, "status"], rows)
