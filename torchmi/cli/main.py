@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -56,5 +57,10 @@ def run() -> NoReturn:
     # Importing torch makes millions of objects that never become garbage; scanning them is wasted time.
     gc.set_threshold(1_000_000)
     status = main()
-    gc.freeze()
-    sys.exit(status)
+    if sys.argv[1:2] in (["batch"], ["fit"]):
+        # Their worker processes and loggers are cleaned up at exit.
+        sys.exit(status)
+    # Every file is closed by now, and unloading torch would take a third of a second.
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(status)

@@ -6,6 +6,7 @@ import on the core that is idle while torch loads, and draws while this one warp
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import pickle
@@ -17,6 +18,8 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from torchmi.registration.sheet import Sheet
 
 _standing_by: ContextVar[subprocess.Popen[bytes] | None] = ContextVar("painter", default=None)
@@ -47,19 +50,24 @@ def paint(sheet: Sheet) -> bytes:
             return picture
     from torchmi.registration.report import draw_report
 
+    return _png(draw_report(sheet))
+
+
+def _png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    draw_report(sheet).savefig(buffer, format="png", pil_kwargs={"compress_level": 1})
+    figure.savefig(buffer, format="png", pil_kwargs={"compress_level": 1})
     return buffer.getvalue()
 
 
 def _serve() -> None:
-    import gc
-
     gc.disable()
-    from torchmi.registration.report import load_fonts
+    from torchmi.registration.report import blank_report, draw_report
 
-    load_fonts()
-    sys.stdout.buffer.write(paint(pickle.load(sys.stdin.buffer)))
+    # Making the axes and loading the fonts need not wait for the result.
+    blanks = {planes: blank_report(planes) for planes in (3, 1)}
+    _png(blanks[3])
+    sheet = pickle.load(sys.stdin.buffer)
+    sys.stdout.buffer.write(_png(draw_report(sheet, blanks[len(sheet.views)])))
     sys.stdout.buffer.flush()
     os._exit(0)
 

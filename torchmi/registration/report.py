@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import io
 import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -35,38 +35,40 @@ _LEGEND = (
 )
 
 
-def draw_report(sheet: Sheet) -> Figure:
+def blank_report(planes: int) -> Figure:
+    """The axes of a report: three pictures for each plane, then three plots."""
+    flat = planes == 1
+    figure = _page(*((2, 3) if flat else (3, 4)), _LEGEND)
+    for plane, stage in np.ndindex(planes, 3):
+        _cell(figure, *((0, stage) if flat else (stage, plane)), _PICTURE_MARGINS).set_axis_off()
+    for index, names in enumerate([("fixed", "moving"), ("fixed", "moving"), ("evaluation", "loss")]):
+        _name(_cell(figure, *((1, index) if flat else (index, 3)), _PLOT_MARGINS), *names)
+    return figure
+
+
+def draw_report(sheet: Sheet, blank: Figure | None = None) -> Figure:
     """Overlays in each plane before and after, the joint histograms, and the criterion at each level."""
-    flat = len(sheet.views) == 1
-    figure = _page(sheet.kind, sheet.doubt, *((2, 3) if flat else (3, 4)), _LEGEND)
-    for plane, view in enumerate(sheet.views):
-        stages = {
-            "before": _overlay(view.fixed, view.before),
-            "after": _overlay(view.fixed, view.after),
-            "edges after": _edges(view.fixed, view.after),
-        }
-        for stage, (title, colours) in enumerate(stages.items()):
-            row, column = (0, stage) if flat else (stage, plane)
-            _show(_cell(figure, row, column, _PICTURE_MARGINS), colours, view, title)
-    plots = [_cell(figure, *((1, index) if flat else (index, 3)), _PLOT_MARGINS) for index in range(3)]
-    for axes, counts, when in zip(plots, sheet.histograms, ("before", "after"), strict=False):
-        axes.imshow(
-            np.log1p(counts), origin="lower", extent=sheet.limits, aspect="auto", cmap="magma", vmin=0
-        )
-        _name(axes, f"joint histogram {when}" + ("" if counts.any() else ": no overlap"), "fixed", "moving")
-    _plot_convergence(plots[2], sheet.history, sheet.unit)
+    figure = blank or blank_report(len(sheet.views))
+    _head(figure, sheet.kind, sheet.doubt)
+    cells = iter(figure.axes)
+    for view in sheet.views:
+        _show(next(cells), _overlay(view.fixed, view.before), view, "before")
+        _show(next(cells), _overlay(view.fixed, view.after), view, "after")
+        _show(next(cells), _edges(view.fixed, view.after), view, "edges after")
+    for counts, stage in zip(sheet.histograms, ("before", "after"), strict=True):
+        axes = next(cells)
+        # Coloured first, because matplotlib resamples bytes several times faster than numbers.
+        colours = colormaps["magma"](np.log1p(counts) / np.log1p(max(counts.max(), 1)), bytes=True)
+        axes.imshow(colours, origin="lower", extent=sheet.limits, aspect="auto", interpolation="nearest")
+        _title(axes, f"joint histogram {stage}" + ("" if counts.any() else ": no overlap"))
+    _plot_convergence(next(cells), sheet.history, sheet.unit)
     return figure
 
 
 def draw_motion(series: SeriesResult) -> Figure:
     """Translations and rotations against the volume's index, with doubtful volumes marked."""
-    figure = _page(
-        series.settings.transform,
-        series.reason,
-        2,
-        3,
-        "Motion of the fixed image's centre. Red bands mark doubtful volumes.",
-    )
+    figure = _page(2, 3, "Motion of the fixed image's centre. Red bands mark doubtful volumes.")
+    _head(figure, series.settings.transform, series.reason)
     ndim = series.fixed.ndim
     groups = {"translation (mm)": series.motion[:, :ndim], "rotation (degrees)": series.motion[:, ndim:]}
     for row, (title, values) in enumerate(groups.items()):
@@ -77,28 +79,26 @@ def draw_motion(series: SeriesResult) -> Figure:
             if result.status != "ok":
                 axes.axvspan(index - 0.5, index + 0.5, color="red", alpha=0.15, linewidth=0)
         axes.legend(fontsize=8, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=3, frameon=False)
-        _name(axes, title, "volume", "")
+        _title(axes, title)
+        _name(axes, "volume", "")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 
 
-def load_fonts() -> None:
-    """Do now the work that makes a process's first figure slower than its second."""
-    figure = _page("", None, 1, 1, _LEGEND)
-    _name(_cell(figure, 0, 0, _PLOT_MARGINS), "title", "across", "up")
-    figure.savefig(io.BytesIO(), format="png")
-
-
-def _page(kind: str, doubt: str | None, rows: int, columns: int, legend: str) -> Figure:
+def _page(rows: int, columns: int, legend: str) -> Figure:
     width, height = columns * _CELL, rows * _CELL + _HEADING
     figure = Figure((width, height), dpi=_DPI)
     FigureCanvasAgg(figure)
-    verdict = f"{kind}: doubtful ({doubt})" if doubt else f"{kind}: ok"
-    colour = "firebrick" if doubt else "black"
-    heading = textwrap.shorten(verdict, int(width * 11), placeholder=" ...")
-    figure.text(0.1 / width, 1 - 0.3 / height, heading, size=12, color=colour, parse_math=False)
     figure.text(0.1 / width, 1 - 0.6 / height, legend, size=9, color="dimgrey")
     return figure
+
+
+def _head(figure: Figure, kind: str, doubt: str | None) -> None:
+    width, height = figure.get_size_inches()
+    verdict = f"{kind}: doubtful ({doubt})" if doubt else f"{kind}: ok"
+    heading = textwrap.shorten(verdict, int(width * 11), placeholder=" ...")
+    colour = "firebrick" if doubt else "black"
+    figure.text(0.1 / width, 1 - 0.3 / height, heading, size=12, color=colour, parse_math=False)
 
 
 def _cell(figure: Figure, row: int, column: int, margins: tuple[float, ...], span: int = 1) -> Axes:
@@ -139,9 +139,7 @@ def _show(axes: Axes, colours: np.ndarray, view: View, stage: str) -> None:
     bottom, left = (side - rows) // 2, (side - columns) // 2
     square[bottom : bottom + rows, left : left + columns] = colours * 255
     axes.imshow(square, origin="lower", interpolation="nearest")
-    axes.set_axis_off()
-    # A stated height spares matplotlib from measuring the axes to place the title.
-    axes.set_title(f"{view.name} {stage}".strip(), size=10, y=1.0, pad=4)
+    _title(axes, f"{view.name} {stage}".strip())
     places = ((0.03, 0.5), (0.97, 0.5), (0.5, 0.03), (0.5, 0.97))
     for label, (x, y) in zip(view.labels, places, strict=False):
         axes.text(x, y, label, transform=axes.transAxes, **_LABEL_STYLE)
@@ -155,12 +153,16 @@ def _plot_convergence(axes: Axes, history: list[LevelRecord], unit: str) -> None
         start += len(level.losses)
     if history:
         axes.legend(fontsize=7, frameon=False)
-    _name(axes, "convergence by level", "evaluation", "loss")
+    _title(axes, "convergence by level")
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
 
 
-def _name(axes: Axes, title: str, across: str, up: str) -> None:
+def _title(axes: Axes, title: str) -> None:
+    # A stated height spares matplotlib from measuring the axes to place the title.
     axes.set_title(title, size=10, y=1.0, pad=4)
+
+
+def _name(axes: Axes, across: str, up: str) -> None:
     axes.set_xlabel(across, size=9)
     axes.set_ylabel(up, size=9)
     axes.tick_params(labelsize=8)
