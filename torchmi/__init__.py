@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "errors": ["InputError"],
     "image": ["Grid", "Image"],
+    "spline.decomposition": ["decompose"],
     "spline.model": ["SplineImage"],
     "spline.pyramid": ["pyramid"],
     "transforms.base": ["Transform"],

@@ -3,7 +3,6 @@
 Every image is a volume here: a picture has a leading axis of size 1 and degree 0, which compiles away.
 """
 
-import math
 from typing import Any
 
 import numpy as np
@@ -23,8 +22,9 @@ def volume_taps(degree: int, ndim: int) -> tuple[Taps, ...]:
 def locate(position: Any, taps: Taps) -> tuple[int, Any]:
     """The first tap under a finite position, and the remainder that `bspline` takes."""
     shifted = position - cast_like(len(taps) / 2 - 1, position)
-    first = math.floor(shifted)
-    return first, shifted - cast_like(first, position)
+    # math.floor would compile to a library call, which spills every vector register.
+    first = np.floor(shifted)
+    return int(first), shifted - first
 
 
 @inline

@@ -1,5 +1,6 @@
 """The registration criterion as a module, for any optimizer."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,6 +20,8 @@ from torchmi.registration.settings import HistogramName, MeasureName, Settings
 from torchmi.similarity.measures import LOSSES
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Linear, Parametric, transform_points
+
+_MOST_SAMPLES = 1 << 17
 
 
 class Criterion(nn.Module):
@@ -79,7 +82,9 @@ class Criterion(nn.Module):
         fixed_level, moving_level = (scan.level(spacing) for scan in scans)
         shape = fixed_level.grid.shape
         if step is None:
-            indices = sampling.scattered(shape, levels.sample_count(np.prod(shape), 0, samples), seed)
+            indices = sampling.scattered(
+                shape, samples or min(max(math.prod(shape), 4096), _MOST_SAMPLES), seed
+            )
         else:
             indices = sampling.regular(shape, scans[0].in_standard_order(step))
         self.estimator = ESTIMATORS[histogram](

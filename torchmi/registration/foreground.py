@@ -6,9 +6,10 @@ from scipy import ndimage
 from torchmi.image import Grid
 from torchmi.similarity.estimator import Level
 
-_CONTRAST = 0.12
+_CONTRAST = 0.15
+_SURROUND = 3
 _RIM_DEPTH = 2
-_RIM_DENSITY = 0.15
+_RIM_DENSITY = 0.06
 
 
 class Foreground:
@@ -16,8 +17,8 @@ class Foreground:
 
     Attributes:
         grid: of the arrays below.
-        region: booleans, the subject with one voxel around it.
-        density: the same, but sparser at the rim. The outline holds the strongest edges, and each modality
+        region: booleans, the subject with a few voxels around it.
+        detail: the subject, sparser at its rim. The outline holds the strongest edges, and each modality
             puts them in a slightly different place, so at full weight they would bias the result.
         centre: (D,) world point.
         spread: (D, D) covariance of the subject's points.
@@ -35,9 +36,10 @@ class Foreground:
         subject = _subject(values) & allowed
         if subject.sum() < max(2**values.ndim, allowed.sum() / 100):
             subject = allowed
-        self.region = ndimage.maximum_filter(subject, 3) & allowed
+        self.region = ndimage.maximum_filter(subject, 2 * _SURROUND + 1) & allowed
         interior = ndimage.binary_erosion(subject | ~allowed, iterations=_RIM_DEPTH, border_value=1) & allowed
-        self.density = np.maximum(interior, _RIM_DENSITY * self.region, dtype=np.float32)
+        rim = ndimage.maximum_filter(subject, 3) & allowed
+        self.detail = np.maximum(interior, _RIM_DENSITY * rim, dtype=np.float32)
 
         indices = np.array(subject.nonzero(), np.float64)
         mean, linear = indices.mean(1), self.grid.affine[:-1, :-1]
@@ -51,17 +53,15 @@ class Foreground:
         """The root-mean-square distance of the subject from its centre."""
         return float(np.sqrt(np.trace(self.spread)))
 
-    def density_within(self, other: Grid, pose: np.ndarray) -> np.ndarray:
-        """`density` where the world matrix `pose` leads into or near another grid; all of it if nowhere."""
+    def overlap(self, other: Grid, pose: np.ndarray) -> np.ndarray:
+        """Booleans: where the world matrix `pose` leads into another grid, or within a voxel of it."""
         matrix = (np.linalg.inv(other.affine) @ pose @ self.grid.affine).astype(np.float32)
         axes = np.ix_(*(np.arange(length, dtype=np.float32) for length in self.grid.shape))
-        density = self.density
+        inside = np.ones(self.grid.shape, bool)
         for row, length in zip(matrix, other.shape, strict=False):
-            from_middle = sum(
-                (step * axis for step, axis in zip(row, axes, strict=False)), row[-1] - (length - 1) / 2
-            )
-            density = density * (np.abs(from_middle) <= length / 2 + np.abs(row[:-1]).sum())
-        return density if density.any() else self.density
+            steps = (step * axis for step, axis in zip(row, axes, strict=False))
+            inside &= np.abs(sum(steps, row[-1] - (length - 1) / 2)) <= length / 2 + np.abs(row[:-1]).sum()
+        return inside
 
 
 def _subject(values: np.ndarray) -> np.ndarray:
@@ -71,7 +71,8 @@ def _subject(values: np.ndarray) -> np.ndarray:
         np.isin(axis, (0, axis.size - 1)).astype(np.int8) for axis in np.ix_(*map(range, values.shape))
     )
     frame = sum(on_face) >= values.ndim - 1
-    plain = np.abs(values - np.median(values[frame])) < _CONTRAST
+    low, high = np.quantile(values, [0.001, 0.999])
+    plain = np.abs(values - np.median(values[frame])) < _CONTRAST * (high - low)
     if plain[frame].mean() < 0.75:
         return np.ones(values.shape, bool)
     parts, count = ndimage.label(plain)

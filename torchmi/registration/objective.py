@@ -20,19 +20,10 @@ class Objective:
         measure: turns a histogram into the loss.
         motions: what the parameters mean.
         starts: (B, D+1, D+1) world matrices.
-        backward: the estimator has the images in swapped roles, and so sees the inverse of each pose.
     """
 
-    def __init__(
-        self,
-        estimator: Estimator,
-        measure: Measure,
-        motions: Motions,
-        starts: np.ndarray,
-        backward: bool = False,
-    ) -> None:
-        self.estimator, self.measure, self.motions = estimator, measure, motions
-        self.starts, self.backward = starts, backward
+    def __init__(self, estimator: Estimator, measure: Measure, motions: Motions, starts: np.ndarray) -> None:
+        self.estimator, self.measure, self.motions, self.starts = estimator, measure, motions, starts
         self._to_world = estimator.fixed.grid.affine
         self._from_world = np.linalg.inv(estimator.moving.grid.affine)
 
@@ -41,17 +32,13 @@ class Objective:
         """(B, K) parameters of no motion."""
         return np.zeros((len(self.starts), len(self.motions.basis)))
 
-    def starting_at(self, starts: np.ndarray) -> Objective:
-        """The same images and samples around other poses."""
-        return Objective(self.estimator, self.measure, self.motions, starts, self.backward)
-
     def poses(self, parameters: np.ndarray) -> np.ndarray:
         """(B, D+1, D+1) world matrices."""
         return self.starts @ self.motions.matrices(parameters)
 
     def histograms(self, poses: np.ndarray) -> Tensor:
         """The joint histograms at any (B, D+1, D+1) world matrices."""
-        matrices = self._from_world @ (np.linalg.inv(poses) if self.backward else poses) @ self._to_world
+        matrices = self._from_world @ poses @ self._to_world
         with torch.no_grad():
             return self.estimator.histograms(torch.from_numpy(matrices))
 
@@ -63,9 +50,6 @@ class Objective:
     def __call__(self, parameters: np.ndarray, which: np.ndarray) -> Quadratic:
         motions, slopes = self.motions.linearise(parameters)
         poses, slopes = self.starts[which] @ motions, self.starts[which, None] @ slopes
-        if self.backward:
-            poses = np.linalg.inv(poses)
-            slopes = -poses[:, None] @ slopes @ poses[:, None]
         histograms, pull_back = self.estimator.linearise(self._from_world @ poses @ self._to_world)
         with torch.enable_grad():
             losses = self.measure(histograms.requires_grad_())

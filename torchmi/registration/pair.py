@@ -13,25 +13,34 @@ from torchmi.registration.scan import Scan
 from torchmi.registration.settings import Settings
 from torchmi.similarity.estimator import Estimator, Parzen
 from torchmi.similarity.measures import LOSSES
+from torchmi.similarity.symmetric import Pooled, Reversed
 
 
 class Pair:
     """The pyramids and foregrounds of a fixed and a moving image.
 
     Attributes:
-        scans, foregrounds: (fixed, moving). Indexing with `backward` picks the image that is sampled.
+        scans, foregrounds: (fixed, moving).
         spacings: the voxel sizes that suit the two, from fine to coarse.
-        backward: whether the moving image is the better one to sample, because it shows much less.
+        thin: whether each has only a few slices.
+        smaller: 0 or 1, the one that shows less.
         normals: the unit normals of the two images if both are a few slices thin, else None.
     """
 
     def __init__(self, inputs: Inputs, settings: Settings) -> None:
         self.seed = settings.seed
+        # The other papers' methods are defined on the voxels as they are.
+        denoise = settings.histogram == "parzen" and settings.multiscale == "pyramid"
 
         def prepare(index: int) -> Scan:
             role = ("fixed", "moving")[index]
             scan = Scan(
-                inputs.images[index], inputs.masks[index], role, degree=settings.degree, device=inputs.device
+                inputs.images[index],
+                inputs.masks[index],
+                role,
+                degree=settings.degree,
+                denoise=denoise,
+                device=inputs.device,
             )
             if np.count_nonzero(~scan.thin_axes) < 2:
                 raise InputError(f"the {role} image is too small to register: {scan.grid.shape} voxels")
@@ -52,8 +61,9 @@ class Pair:
         self.foregrounds = map_threads(outline, 2)
         self.thin = [bool(scan.thin_axes.any()) for scan in self.scans]
         self.normals = [_normal(scan) for scan in self.scans] if all(self.thin) else None
-        smaller = self.foregrounds[1].volume < 0.7 * self.foregrounds[0].volume
-        self.backward = self.thin[1] if self.thin[0] != self.thin[1] else smaller
+        self.smaller = min(
+            (0, 1), key=lambda side: (not self.can_sample(side), self.foregrounds[side].volume)
+        )
 
     def motions(self, kind: str) -> Motions:
         """The observable motions of a kind, about the middle of the fixed image's subject."""
@@ -61,22 +71,48 @@ class Pair:
         motions = Motions.free(KINDS[kind](len(subject.centre), subject.centre, subject.radius))
         return motions if self.normals is None else motions.in_plane(self.normals[0])
 
-    def scatter(self, spacing: float, count: int, density: np.ndarray, backward: bool) -> np.ndarray:
-        """Sample points in a level of the fixed image, or of the moving one if `backward`."""
-        return sampling.scattered(self.scans[backward].level(spacing).grid.shape, count, self.seed, density)
-
     def estimator(
-        self, spacing: float, indices: np.ndarray, bins: int, backward: bool, kind: type[Estimator] = Parzen
+        self,
+        spacing: float,
+        densities: list[np.ndarray | None],
+        count: int,
+        bins: int,
+        kind: type[Estimator] = Parzen,
     ) -> Estimator:
-        """An estimator on one level, with the images in swapped roles if `backward`."""
-        sampled, other = (self.scans[index].level(spacing) for index in (backward, not backward))
-        return kind(sampled, other, indices, bins)
+        """An estimator on one level, with `count` samples shared between the (fixed, moving) `densities`."""
+        sides = [side for side, density in enumerate(densities) if density is not None]
+        images = [scan.level(spacing) for scan in self.scans]
+
+        def build(index: int) -> Estimator:
+            side = sides[index]
+            indices = sampling.scattered(
+                images[side].grid.shape, count // len(sides), self.seed, densities[side]
+            )
+            estimator = kind(images[side], images[1 - side], indices, bins)
+            return Reversed(estimator) if side else estimator
+
+        parts = map_threads(build, len(sides))
+        return parts[0] if len(parts) == 1 else Pooled(*parts)
 
     def survey(self, spacing: float, count: int, bins: int, kind: str, poses: np.ndarray) -> Objective:
-        """Plain MI over the whole of the smaller subject, on which poses far apart can be compared."""
-        indices = self.scatter(spacing, count, self.foregrounds[self.backward].region, self.backward)
-        estimator = self.estimator(spacing, indices, bins, self.backward)
-        return Objective(estimator, LOSSES["mi"], self.motions(kind), poses, self.backward)
+        """Plain MI over whole subjects, on which poses far apart can be compared.
+
+        A subject much larger than the other is not sampled, because most of it is out of view at any pose.
+        """
+        least = self.foregrounds[self.smaller].volume
+        densities = [
+            subject.region
+            if side == self.smaller or (subject.volume < 2 * least and self.can_sample(side))
+            else None
+            for side, subject in enumerate(self.foregrounds)
+        ]
+        return Objective(
+            self.estimator(spacing, densities, count, bins), LOSSES["mi"], self.motions(kind), poses
+        )
+
+    def can_sample(self, side: int) -> bool:
+        """Whether samples in one image can land in the other, which is not so if only the other is thin."""
+        return self.thin[side] or not self.thin[1 - side]
 
 
 def _normal(scan: Scan) -> np.ndarray:

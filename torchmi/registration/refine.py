@@ -10,6 +10,7 @@ from torchmi.registration.methods import DERIVATIVE_FREE, ESTIMATORS, optimise
 from torchmi.registration.objective import Objective
 from torchmi.registration.pair import Pair
 from torchmi.registration.settings import Settings
+from torchmi.similarity.estimator import Estimator, Parzen
 from torchmi.similarity.measures import LOSSES
 
 # In voxels of the level.
@@ -43,47 +44,37 @@ def refine(pair: Pair, pose: np.ndarray, kind: str, settings: Settings, progress
             "tolerance": spacing * (_COARSE_TOLERANCE if level else _FINAL_TOLERANCE),
             "longest": spacing * _LONGEST_STEP,
         }
-        # The papers' other estimators and regular grids are defined with the samples in the fixed image.
-        is_own_method = settings.histogram == "parzen" and settings.step is None
-        backward = pair.backward and is_own_method
-        objective = _objective(pair, pose, kind, settings, level, spacing, backward, optimizer)
+        motions = pair.motions(kind)
+        if optimizer in DERIVATIVE_FREE:
+            motions = motions.in_plane_first()
+        estimator = _estimator(pair, pose, settings, level, spacing)
+        objective = Objective(estimator, LOSSES[settings.measure], motions, pose[None])
         solution = optimise(optimizer, objective, **limits)
-        pose, losses = objective.poses(solution.parameters)[0], solution.losses
-        if level == 0 and is_own_method and pair.thin[0] == pair.thin[1]:
-            # Sampling the other image gives an estimate whose bias and noise differ, so meet it halfway.
-            reverse = _objective(pair, pose, kind, settings, level, spacing, not backward, optimizer)
-            correction = optimise(optimizer, reverse, **limits).parameters
-            if np.linalg.norm(correction) < limits["longest"]:
-                pose = reverse.poses(correction / 2)[0]
-        estimator = objective.estimator
-        history.append(LevelRecord(spacing, len(estimator), estimator.bins, losses, pose.tolist()))
+        pose = objective.poses(solution.parameters)[0]
+        history.append(LevelRecord(spacing, len(estimator), estimator.bins, solution.losses, pose.tolist()))
     return Refined(pose, history, bool(solution.converged[0]))
 
 
-def _objective(
-    pair: Pair,
-    pose: np.ndarray,
-    kind: str,
-    settings: Settings,
-    level: int,
-    spacing: float,
-    backward: bool,
-    optimizer: str,
-) -> Objective:
-    scan, subject = pair.scans[backward], pair.foregrounds[backward]
+def _estimator(pair: Pair, pose: np.ndarray, settings: Settings, level: int, spacing: float) -> Estimator:
+    kind = ESTIMATORS[settings.histogram]
     if settings.step is not None:
-        indices = sampling.regular(scan.level(spacing).grid.shape, scan.in_standard_order(settings.step))
-    else:
-        density = subject.density_within(
-            pair.scans[not backward].grid, np.linalg.inv(pose) if backward else pose
+        fixed, moving = (scan.level(spacing) for scan in pair.scans)
+        indices = sampling.regular(fixed.grid.shape, pair.scans[0].in_standard_order(settings.step))
+        return kind(fixed, moving, indices, settings.bins or levels.grey_cone(len(indices)))
+
+    densities: list[np.ndarray | None] = [None, None]
+    voxels = 0.0
+    # The other papers define their estimators with the samples in the fixed image.
+    for side in filter(pair.can_sample, (0, 1)) if kind is Parzen else [0]:
+        subject = pair.foregrounds[side]
+        # The outline is what draws a coarse pose in, and what would bias the final one.
+        density = subject.detail if level == 0 else subject.region
+        near = density * subject.overlap(pair.scans[1 - side].grid, np.linalg.inv(pose) if side else pose)
+        densities[side] = density = near if near.any() else density
+        voxels += (
+            np.count_nonzero(density)
+            / density.size
+            * np.prod(pair.scans[side].level(pair.spacings[0]).grid.shape)
         )
-        voxels = np.count_nonzero(density) / density.size * np.prod(scan.level(pair.spacings[0]).grid.shape)
-        indices = pair.scatter(
-            spacing, levels.sample_count(voxels, level, settings.samples), density, backward
-        )
-    bins = settings.bins or levels.grey_cone(len(indices))
-    estimator = pair.estimator(spacing, indices, bins, backward, ESTIMATORS[settings.histogram])
-    motions = pair.motions(kind)
-    if optimizer in DERIVATIVE_FREE:
-        motions = motions.in_plane_first()
-    return Objective(estimator, LOSSES[settings.measure], motions, pose[None], backward)
+    count = levels.sample_count(voxels, len(pose) - 1, level, settings.samples)
+    return pair.estimator(spacing, densities, count, settings.bins or levels.grey_cone(count), kind)

@@ -17,7 +17,9 @@ from torchmi.io.matrices import is_linear, linear_part
 from torchmi.registration.align import Alignment, align
 from torchmi.registration.history import LevelRecord, Progress
 from torchmi.registration.inputs import Inputs, read_pose, source_files
+from torchmi.registration.methods import check_combination
 from torchmi.registration.motions import KINDS
+from torchmi.registration.multiscale import align_across_scales
 from torchmi.registration.pair import Pair
 from torchmi.registration.result import Result
 from torchmi.registration.settings import Settings, TransformName
@@ -58,6 +60,7 @@ def register(
         InputError: if an input or a setting cannot be used.
     """
     settings = Settings.from_options(transform=transform, **options)
+    check_combination(settings)
     guesses = {"initial": initial, "landmarks": landmarks, "model": model}
     if len(named := [name for name, guess in guesses.items() if guess is not None]) > 1:
         raise InputError(f"{' and '.join(named)} each give a starting pose: choose one")
@@ -89,9 +92,14 @@ def _optimise(inputs: Inputs, given: np.ndarray, settings: Settings, progress: P
     is_deformable = settings.transform == "bspline"
     linear_share = 0.2 if is_deformable else 1.0
     pair = Pair(inputs, settings)
-    found = align(
-        pair, given, settings.linear_kind, settings, lambda step, share: progress(step, share * linear_share)
-    )
+
+    def linear_progress(step: str, share: float) -> None:
+        progress(step, share * linear_share)
+
+    if settings.multiscale == "pyramid":
+        found = align(pair, given, settings.linear_kind, settings, linear_progress)
+    else:
+        found = align_across_scales(inputs, pair, given, settings, linear_progress)
     linear = _layer(found.pose, settings.linear_kind, pair)
     if not is_deformable:
         return _result(linear, inputs, settings, found)

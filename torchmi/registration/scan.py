@@ -6,12 +6,14 @@ import itertools
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io.images import as_array
 from torchmi.kernels.prefilter import prefilter_
 from torchmi.kernels.runtime import map_spans
+from torchmi.registration.noise import smooth_noise
 from torchmi.similarity.estimator import Level
 from torchmi.spline.model import SplineImage
 from torchmi.spline.pyramid import reduce
@@ -33,6 +35,7 @@ class Scan:
         mask: booleans of the image's shape, or None.
         role: names the image in error messages.
         degree: of the spline.
+        denoise: smooth the image if it is noisy.
         dtype, device: of the splines.
 
     Attributes:
@@ -48,6 +51,7 @@ class Scan:
         role: str,
         *,
         degree: int = 3,
+        denoise: bool = False,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str = "cpu",
     ) -> None:
@@ -65,6 +69,8 @@ class Scan:
             mask = finite if mask is None else mask & finite
         self.mask = None if mask is None else np.ascontiguousarray(mask)
         self._device_mask = None if self.mask is None else torch.from_numpy(self.mask).to(device)
+        if denoise:
+            smooth_noise(scaled, self.grid.spacing)
         coefficients = torch.from_numpy(scaled).to(device)
         prefilter_(coefficients, degree, self.grid.ndim)
         self._splines = {0.0: SplineImage.from_coefficients(coefficients, self.grid, degree)}
@@ -170,8 +176,6 @@ def _rescale(
 
 def _fill(voxels: np.ndarray, known: np.ndarray) -> None:
     """Replace unknown voxels by the mean of their neighbours, because a spline spreads them over known ones."""
-    from scipy import ndimage
-
     voxels[~known] = 0
     sums, shares = (ndimage.uniform_filter(array, 3, output=voxels.dtype) for array in (voxels, known))
     # Far from any known voxel, the lowest intensity stands in, as a scan's background would.

@@ -20,7 +20,7 @@ class _Round(NamedTuple):
     survivors: int
 
 
-_ROUNDS = _Round(0, 1000, 12, 9, 6), _Round(0, 2000, 16, 8, 3), _Round(1, 4000, 20, 6, 3)
+_ROUNDS = _Round(0, 2000, 24, 10, 6), _Round(1, 3000, 24, 8, 3), _Round(1, 6000, 24, 5, 3)
 # What the headers say is evidence too: a pose elsewhere has to beat theirs by this factor.
 _HEAD_START = 1.05
 

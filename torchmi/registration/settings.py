@@ -77,6 +77,8 @@ class Settings:
                 limits = "that is not negative" if name == "seed" else f"from {least} to {most}"
                 raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
             object.__setattr__(self, name, int(value))
+        if isinstance(self.scale_weights, list):
+            object.__setattr__(self, "scale_weights", tuple(self.scale_weights))
         if self.device is not None:
             object.__setattr__(self, "device", str(self.device))
         if self.step is not None:

@@ -111,9 +111,9 @@ def _slides(pair: Pair, linear: np.ndarray) -> np.ndarray:
     """A slab or a small part can lie anywhere in the larger subject, so try it at several places."""
     fixed, moving = pair.foregrounds
     spreads = [linear @ fixed.spread @ linear.T, moving.spread]
-    variances, axes = np.linalg.eigh(spreads[pair.backward])
+    variances, axes = np.linalg.eigh(spreads[pair.smaller])
     # An even spread of standard deviation s reaches sqrt(3) s from its middle.
-    room = np.sqrt(3) * (np.sqrt(np.diag(axes.T @ spreads[not pair.backward] @ axes)) - np.sqrt(variances))
+    room = np.sqrt(3) * (np.sqrt(np.diag(axes.T @ spreads[1 - pair.smaller] @ axes)) - np.sqrt(variances))
     counts = np.ceil(room / pair.spacings[-1] - 0.5).clip(0).astype(int)
     counts = counts.clip(0, 2 * _MOST_SLIDES // max(np.count_nonzero(counts), 1))
     offsets = itertools.product(

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmi.image import Grid
 from torchmi.kernels import partial_volume
 from torchmi.kernels.stencil import volume_taps
-from torchmi.similarity.estimator import Estimator, Level, Linearisation, _FusedHistograms
+from torchmi.similarity.estimator import Estimator, Level, Linearisation, FusedHistograms
 from torchmi.spline.basis import bspline
 from torchmi.spline.model import SplineImage
 from torchmi.spline.voxels import voxels_of
@@ -130,7 +130,7 @@ class PartialVolume(Binned):
 
     def histograms(self, matrices: Tensor) -> Tensor:
         if self.fused and matrices.requires_grad and torch.is_grad_enabled():
-            return _FusedHistograms.apply(matrices, self)
+            return FusedHistograms.apply(matrices, self)
         return super().histograms(matrices)
 
     def linearise(self, matrices: np.ndarray) -> Linearisation:

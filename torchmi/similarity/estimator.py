@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torchmi.image import Grid
 from torchmi.kernels import matching
+from torchmi.kernels.sample import MIRROR
 from torchmi.kernels.parzen import parzen_histogram
 from torchmi.kernels.runtime import use_fused
-from torchmi.kernels.sample import sample
+from torchmi.kernels.sample import Positions, sample
 from torchmi.kernels.stencil import volume_taps
 from torchmi.spline.model import SplineImage
 from torchmi.transforms.linear import transform_points
@@ -45,7 +46,7 @@ class Level:
         """Intensities at (..., D) voxel indices, and whether each is in view and inside the mask."""
         coefficients = self.spline.coefficients
         points = indices.to(coefficients).reshape(1, -1, self.grid.ndim).mT
-        values = sample(coefficients[None, None], points, self.spline.degree)
+        values = sample(coefficients[None, None], Positions.at(points), self.spline.degree, MIRROR)
         return values.reshape(indices.shape[:-1]), self.sees(indices)
 
     def sees(self, indices: Tensor) -> Tensor:
@@ -160,7 +161,7 @@ class Parzen(Estimator):
         return self._count(*self.moving.look_up(moved))
 
     def histograms(self, matrices: Tensor) -> Tensor:
-        return _FusedHistograms.apply(matrices, self) if self.fused else super().histograms(matrices)
+        return FusedHistograms.apply(matrices, self) if self.fused else super().histograms(matrices)
 
     def linearise(self, matrices: np.ndarray) -> Linearisation:
         if not self.fused:
@@ -213,9 +214,11 @@ class Parzen(Estimator):
         return Linearisation(histograms.detach(), pull_back)
 
 
-class _FusedHistograms(torch.autograd.Function):
+class FusedHistograms(torch.autograd.Function):
+    """Puts an estimator's fused `linearise` under autograd."""
+
     @staticmethod
-    def forward(ctx: Any, matrices: Tensor, estimator: Parzen) -> Tensor:
+    def forward(ctx: Any, matrices: Tensor, estimator: Estimator) -> Tensor:
         histograms, ctx.pull_back = estimator.linearise(matrices.detach().cpu().numpy())
         ctx.estimator = estimator
         ctx.save_for_backward(matrices)

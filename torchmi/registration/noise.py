@@ -1,0 +1,34 @@
+"""Smoothing for noisy images, in which the finest level's gradients are mostly noise."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+# Noise, as a share of the image's standard deviation, below which smoothing costs more than it gains.
+_HARMLESS = 0.15
+_PLANES = 4
+
+
+def smooth_noise(voxels: np.ndarray, spacing: np.ndarray) -> None:
+    """Blur in place: not at all for an ordinary scan, and by about 3/4 voxel where noise equals the signal."""
+    variance = min(noise_share(voxels), 1.0) - _HARMLESS
+    if variance <= 0:
+        return
+    for axis, size in enumerate(spacing):
+        side = variance / 4 * (spacing.min() / size) ** 2
+        kernel = np.convolve([side, 1 - 2 * side, side], [side, 1 - 2 * side, side])
+        ndimage.correlate1d(voxels, kernel, axis, output=voxels, mode="mirror")
+
+
+def noise_share(voxels: np.ndarray) -> float:
+    """The standard deviation of white noise over that of the whole image.
+
+    Second differences along two axes remove nearly all anatomy and multiply such noise by 6.
+    """
+    planes = voxels[None] if voxels.ndim == 2 else np.moveaxis(voxels, np.argmin(voxels.shape), 0)
+    planes = planes[np.unique(np.linspace(0, len(planes) - 1, _PLANES + 2)[1:-1].round().astype(int))]
+    residuals = np.abs(np.diff(np.diff(planes, 2, axis=1)[:, :: math.ceil(planes.shape[1] / 64)], 2, axis=2))
+    if not residuals.size or not (spread := float(planes.std())):
+        return 0.0
+    return float(np.median(residuals)) / 0.6745 / 6 / spread
