@@ -36,7 +36,7 @@ def test_an_edge_stays_sharp_and_loses_the_contrast_that_theory_says(implementat
     first = stacked(Image(step, np.diag([1, spacing, 1])), 1, coarsest=2)[0]
     # Each side gives way by the weight, coarsest * 2, over its width.
     loss = 4 / (8 * spacing)
-    np.testing.assert_allclose(first, np.where(step, 4 - loss, loss), atol=0.02)
+    np.testing.assert_allclose(first, np.where(step, 4 - loss, loss), atol=0.015 * step.std())
 
 
 @given(gain=st.sampled_from([1e-25, -0.01, 255.0, 1e25]), offset=st.floats(-10, 10))

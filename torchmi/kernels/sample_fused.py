@@ -14,6 +14,9 @@ from torchmi.kernels.sample_taps import MARGIN, OUTSIDE, UNDEFINED, Locator, fla
 from torchmi.kernels.simd import add_to, bspline, cast_like, load, replace, total, zeros
 from torchmi.kernels.stencil import Taps, volume_taps
 
+# A brief job is over before a helper has won a core from torch's idle threads, which spin.
+_FEWEST_THREADED_TASKS = 4
+
 
 def sample(
     coefficients: Tensor,
@@ -74,7 +77,11 @@ def _widened(coefficients: Tensor, width: int) -> np.ndarray:
 
 
 def _run(tasks: list[Callable[[], None]]) -> None:
-    map_threads(lambda index: tasks[index](), len(tasks))
+    if len(tasks) >= _FEWEST_THREADED_TASKS:
+        map_threads(lambda index: tasks[index](), len(tasks))
+        return
+    for task in tasks:
+        task()
 
 
 @inline

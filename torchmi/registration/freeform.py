@@ -30,14 +30,15 @@ _FEWEST_SAMPLES = 1 << 12
 _SAMPLES_PER_CELL = 125
 _MOST_LEVELS = 4
 _BINS = 32
-# Iterations at the finest level and at each of the others.
-_ITERATIONS = (20, 30)
+# The fewest and most iterations at the finest level. The coarser levels are cheap and take twice as many.
+_ITERATIONS = (8, 24)
 # Adam's first step, as a share of the control spacing. It falls to zero over each level.
-_STEP = 0.08
+_STEP = 0.12
+# Adam's epsilon, as a share of the first gradient's typical size.
 _EPS = 0.1
-# The weights of the penalties against MI in nats. Bending is taken per finest control spacing, so neither has a unit.
-_DIFFUSION = 0.2
-_BENDING = 0.2
+# The weights of the penalties against MI in nats. Bending is per finest control spacing, so none has a unit.
+_DIFFUSION = 0.05
+_BENDING = 0.4
 _FOLDING = 100.0
 
 
@@ -113,7 +114,9 @@ def _schedule(grid: Grid, mask: np.ndarray | None, settings: Settings) -> list[_
     coarsest = max(spacing_for(_FEWEST_SAMPLES, box.spacing), finest)
     cells = math.prod(coarse_grid(box, finest).shape) / _SAMPLES_PER_CELL
     controls = max(spacing_for(max(cells, 1), 2 * box.spacing), 2 * finest)
-    useful = max(1 + math.floor(math.log2(extents.max() / (2 * controls))), 1)
+    useful = max(1 + math.floor(math.log2(extents.max() / (4 * controls))), 1)
+    # Smoothness spreads by about one control point an iteration, so a longer lattice needs more of them.
+    iterations = int(np.clip(0.8 * extents.max() / controls, *_ITERATIONS))
     plans = []
     for level in reversed(range(min(settings.levels or _MOST_LEVELS, useful))):
         spacing = min(finest * 2**level, coarsest)
@@ -122,7 +125,7 @@ def _schedule(grid: Grid, mask: np.ndarray | None, settings: Settings) -> list[_
                 coarse_grid(box, spacing),
                 finest * 2**level / 2,
                 np.maximum(controls * 2**level, 2 * grid.spacing),
-                _ITERATIONS[level > 0],
+                2 * iterations if level else iterations,
             )
         )
     return plans
@@ -147,6 +150,7 @@ def _respaced(layer: FreeForm, spacing: np.ndarray) -> FreeForm:
 
 
 def _spanning(lattice: Grid, per_cell: int) -> Grid:
+    """A grid over all the cells of a lattice."""
     steps = np.diag([*[1 / per_cell] * lattice.ndim, 1])
     steps[:-1, -1] = 1
     return Grid(tuple((np.array(lattice.shape) - 3) * per_cell + 1), lattice.affine @ steps)

@@ -36,9 +36,9 @@ def decompose(
         coarsest: in units of the smallest voxel size. The first item loses a disc that stands out by one
             standard deviation if its radius is under twice this. By default 8, or less in a small image.
 
-    >>> step = np.repeat([0.0, 4.0], 8)
+    >>> step = np.repeat([0.0, 8.0], 8)
     >>> [round(float(item.data[-1]), 1) for item in decompose(step, 2, coarsest=2)]
-    [3.5, 4.0]
+    [7.0, 7.5]
     """
     image = image if isinstance(image, Image) else Image(image)
     if image.shape != image.grid.shape or image.ndim not in (1, 2, 3) or 0 in image.shape:
