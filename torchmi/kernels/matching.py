@@ -13,12 +13,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmi.kernels.runtime import inline, kernel, map_spans
-from torchmi.kernels.simd import add_to, bspline, cast_like, load, replace, taps_of, total
-from torchmi.kernels.stencil import Taps, value_and_gradient
+from torchmi.kernels.simd import (
+    add_to,
+    bspline,
+    cast_like,
+    load,
+    outer,
+    prefetch,
+    replace,
+    store,
+    taps_of,
+    total,
+    zeros,
+)
+from torchmi.kernels.stencil import Taps, locate
 
 _WINDOW = taps_of(3)
 _QUAD = (0, 0, 0, 0)
 _PIECE = 4096
+_BLOCK = 256
+_LOOK_AHEAD = 16
 _CURVATURE_SAMPLES = 16384
 
 
@@ -26,10 +40,10 @@ class Volume(NamedTuple):
     """A spline as the kernels take it.
 
     Args:
-        coefficients: contiguous and 3-D.
+        coefficients: contiguous and 3-D. The functions here take them after `pad`.
         taps: see `volume_taps`.
         mask: contiguous, boolean, with the same corner voxels as `coefficients`; or empty.
-        view: (2, 3) lowest and highest voxel indices that count as in view.
+        view: (2, 3) lowest and highest voxel indices that count as in view, at most half a voxel beyond the volume.
         to_bins: (2,) gain and offset from the spline's values to bin units.
     """
 
@@ -40,10 +54,18 @@ class Volume(NamedTuple):
     to_bins: np.ndarray
 
 
+def pad(coefficients: np.ndarray, taps: tuple[Taps, ...]) -> np.ndarray:
+    """A volume with enough mirrored coefficients around it for any point within half a voxel of it."""
+    return np.pad(coefficients, [(_reach.py_func(axis),) * 2 for axis in taps], "reflect")
+
+
 def interpolate(volume: Volume, samples: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """The trace of the samples through each matrix."""
     trace = np.empty((len(matrices), *samples.shape), samples.dtype)
-    _pieces(lambda *piece: _interpolate(*volume, samples, matrices, trace, *piece), *trace.shape[:2])
+    _pieces(
+        lambda *piece: _interpolate(*volume, samples, matrices, trace, *_scratch(samples), *piece),
+        *trace.shape[:2],
+    )
     return trace
 
 
@@ -54,7 +76,7 @@ def accumulate(
     trace = np.empty((len(matrices), *samples.shape), samples.dtype)
 
     def run(first: int, last: int, start: int, stop: int) -> np.ndarray:
-        _interpolate(*volume, samples, matrices, trace, first, last, start, stop)
+        _interpolate(*volume, samples, matrices, trace, *_scratch(samples), first, last, start, stop)
         histograms = np.zeros((last - first, bins, bins))
         _count(samples, trace, np.empty(4 * bins * (bins - 3)), first, start, stop, histograms)
         return histograms
@@ -75,9 +97,9 @@ def pull_back(samples: np.ndarray, trace: np.ndarray, tables: np.ndarray) -> tup
     stride = max(1, len(samples) // _CURVATURE_SAMPLES)
 
     def run(first: int, last: int, start: int, stop: int) -> np.ndarray:
-        sums = np.zeros((last - first, 27, 4))
+        sums = np.zeros((last - first, 27, 4), samples.dtype)
         _pull_back(samples, trace, tables, stride, first, start, stop, sums)
-        return sums
+        return sums.astype(np.float64)
 
     sums = _combine(_pieces(run, *trace.shape[:2]), len(samples))
     pairs = sums[:, 3:].reshape(-1, 6, 4, 4)[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
@@ -91,6 +113,10 @@ def _pieces(task: Callable[[int, int, int, int], Any], poses: int, count: int) -
     return map_spans(
         lambda *span: task(0, poses, *span), count, _PIECE, most=2 ** int(np.log2(count / _PIECE) / 2 + 1)
     )
+
+
+def _scratch(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty((3, _BLOCK), samples.dtype), np.zeros(_BLOCK + _LOOK_AHEAD, np.int64)
 
 
 def _combine(pieces: list[np.ndarray], count: int) -> np.ndarray:
@@ -107,54 +133,146 @@ def _interpolate(
     samples: np.ndarray,
     matrices: np.ndarray,
     trace: np.ndarray,
+    rests: np.ndarray,
+    corners: np.ndarray,
     first: int,
     last: int,
     start: int,
     stop: int,
 ) -> None:
-    depth, height, width = coefficients.shape
-    z_low, y_low, x_low, z_high, y_high, x_high = (
-        view[0, 0],
-        view[0, 1],
-        view[0, 2],
-        view[1, 0],
-        view[1, 1],
-        view[1, 2],
-    )
     gain, offset = to_bins[0], to_bins[1]
+    _, height, width = coefficients.shape
     for pose in range(first, last):
-        to_z = load(matrices, 12 * pose, _QUAD)
-        to_y = load(matrices, 12 * pose + 4, _QUAD)
-        to_x = load(matrices, 12 * pose + 8, _QUAD)
-        for i in range(start, stop):
-            point = load(samples, 4 * i, _QUAD)
-            z, y, x = _project(to_z, point), _project(to_y, point), _project(to_x, point)
-            in_view = z_low <= z <= z_high and y_low <= y <= y_high and x_low <= x <= x_high
-            if in_view and mask.size:
-                in_view = mask[
-                    _nearest(z, depth, mask.shape[0]),
-                    _nearest(y, height, mask.shape[1]),
-                    _nearest(x, width, mask.shape[2]),
-                ]
-            row = np.uintp(pose), np.uintp(i)
-            if in_view:
-                value, along_z, along_y, along_x = value_and_gradient(coefficients, z, y, x, taps)
-                trace[row[0], row[1], 0] = value * gain + offset
-                trace[row[0], row[1], 1] = along_z * gain
-                trace[row[0], row[1], 2] = along_y * gain
-                trace[row[0], row[1], 3] = along_x * gain
-            else:
-                trace[row[0], row[1], 0] = np.nan
+        for block in range(start, stop, _BLOCK):
+            count = min(_BLOCK, stop - block)
+            _locate_block(coefficients, taps, view, samples, block, count, matrices, pose, rests, corners)
+            if mask.size:
+                _mask_block(mask, view, samples, block, count, matrices, pose, corners)
+            for i in range(count):
+                # Each sample asks for the last plane of a later one: the others are mostly cached by then.
+                ahead = corners[np.uintp(i + _LOOK_AHEAD)] + (len(taps[0]) - 1 - (i & 1)) * height * width
+                for j in range(len(taps[1])):
+                    prefetch(coefficients, ahead + j * width)
+                corner, row = corners[np.uintp(i)], 4 * (pose * len(samples) + block + i)
+                if corner < 0:
+                    store(trace, row, replace(zeros(load(samples, 0, _QUAD)), 0, np.nan))
+                    continue
+                traced = _evaluate(coefficients, corner, rests, np.uintp(i), taps) * gain
+                store(trace, row, replace(traced, 0, traced[0] + offset))
 
 
 @inline
-def _project(row: Any, point: Any) -> Any:
-    return row[0] * point[0] + row[1] * point[1] + row[2] * point[2] + row[3]
+def _locate_block(
+    coefficients: np.ndarray,
+    taps: tuple[Taps, ...],
+    view: np.ndarray,
+    samples: np.ndarray,
+    block: int,
+    count: int,
+    matrices: np.ndarray,
+    pose: int,
+    rests: np.ndarray,
+    corners: np.ndarray,
+) -> None:
+    """Each sample's first coefficient, or -1 out of view, and its remainders. This loop vectorises."""
+    _, height, width = coefficients.shape
+    to_z, to_y, to_x = _rows(matrices, pose)
+    low, high = load(view, 0, (0, 0, 0)), load(view, 3, (0, 0, 0))
+    for i in range(count):
+        at = 4 * (block + i)
+        a, b, c = _element(samples, at), _element(samples, at + 1), _element(samples, at + 2)
+        z, y, x = _project(to_z, a, b, c), _project(to_y, a, b, c), _project(to_x, a, b, c)
+        in_view = (
+            (z >= low[0]) & (z <= high[0]) & (y >= low[1]) & (y <= high[1]) & (x >= low[2]) & (x <= high[2])
+        )
+        z0, rests[0, np.uintp(i)] = locate(z, taps[0])
+        y0, rests[1, np.uintp(i)] = locate(y, taps[1])
+        x0, rests[2, np.uintp(i)] = locate(x, taps[2])
+        z0, y0, x0 = z0 + _reach(taps[0]), y0 + _reach(taps[1]), x0 + _reach(taps[2])
+        corners[np.uintp(i)] = (z0 * height + y0) * width + x0 if in_view else -1
 
 
 @inline
-def _nearest(position: Any, size: int, mask_size: int) -> int:
-    return max(0, min(int(position * (mask_size - 1) / max(size - 1, 1) + 0.5), mask_size - 1))
+def _mask_block(
+    mask: np.ndarray,
+    view: np.ndarray,
+    samples: np.ndarray,
+    block: int,
+    count: int,
+    matrices: np.ndarray,
+    pose: int,
+    corners: np.ndarray,
+) -> None:
+    to_z, to_y, to_x = _rows(matrices, pose)
+    # The view reaches equally far beyond both ends, so its two bounds add up to the last index.
+    last = load(view, 0, (0, 0, 0)) + load(view, 3, (0, 0, 0))
+    for i in range(count):
+        point = load(samples, 4 * (block + i), _QUAD)
+        a, b, c = point[0], point[1], point[2]
+        if (
+            corners[i] >= 0
+            and not mask[
+                _nearest(_project(to_z, a, b, c), last[0], mask.shape[0]),
+                _nearest(_project(to_y, a, b, c), last[1], mask.shape[1]),
+                _nearest(_project(to_x, a, b, c), last[2], mask.shape[2]),
+            ]
+        ):
+            corners[i] = -1
+
+
+@inline
+def _evaluate(
+    coefficients: np.ndarray, corner: int, rests: np.ndarray, i: int, taps: tuple[Taps, ...]
+) -> Any:
+    """The value and the three derivatives, as lanes."""
+    _, height, width = coefficients.shape
+    wz, dz = bspline(rests[0, i], taps[0], 0), bspline(rests[0, i], taps[0], 1)
+    wy, dy = bspline(rests[1, i], taps[1], 0), bspline(rests[1, i], taps[1], 1)
+    wx, dx = bspline(rests[2, i], taps[2], 0), bspline(rests[2, i], taps[2], 1)
+    value = along_z = along_y = zeros(wx)
+    for k in range(len(wz)):
+        plane = slope = zeros(wx)
+        for j in range(len(wy)):
+            row = load(coefficients, corner + (k * height + j) * width, wx)
+            plane += row * wy[j]
+            slope += row * dy[j]
+        value += plane * wz[k]
+        along_z += plane * dz[k]
+        along_y += slope * wz[k]
+    result = replace(zeros(load(rests, 0, _QUAD)), 0, total(value * wx))
+    return replace(
+        replace(replace(result, 1, total(along_z * wx)), 2, total(along_y * wx)), 3, total(value * dx)
+    )
+
+
+@inline
+def _reach(taps: Taps) -> int:
+    """The border that `pad` adds."""
+    return (len(taps) + 1) // 2 if len(taps) > 1 else 0
+
+
+@inline
+def _rows(matrices: np.ndarray, pose: int) -> Any:
+    return (
+        load(matrices, 12 * pose, _QUAD),
+        load(matrices, 12 * pose + 4, _QUAD),
+        load(matrices, 12 * pose + 8, _QUAD),
+    )
+
+
+@inline
+def _element(array: np.ndarray, offset: int) -> Any:
+    return array.flat[np.uintp(offset)]
+
+
+@inline
+def _project(row: Any, a: Any, b: Any, c: Any) -> Any:
+    return row[0] * a + row[1] * b + row[2] * c + row[3]
+
+
+@inline
+def _nearest(position: Any, last: Any, mask_size: int) -> int:
+    return max(0, min(int(position * (mask_size - 1) / max(last, 1) + 0.5), mask_size - 1))
 
 
 @inline
@@ -212,7 +330,8 @@ def _pull_back(
     bins = tables.shape[1]
     for index in range(len(sums)):
         pose = first + index
-        base = index * 27 * 4
+        along_z = along_y = along_x = zeros(load(samples, 0, _QUAD))
+        zz = zy = zx = yy = yx = xx = outer(along_z, along_z)
         countdown = 0
         for i in range(start, stop):
             countdown = countdown - 1 if countdown else stride - 1
@@ -227,18 +346,15 @@ def _pull_back(
             row = load(tables, corner, _WINDOW) * fixed_weights[0]
             for k in range(1, 4):
                 row += load(tables, corner + k * bins, _WINDOW) * fixed_weights[k]
-            point = replace(sample, 3, 1)
+            point, z, y, x = replace(sample, 3, 1), traced[1], traced[2], traced[3]
             pull = point * total(row * bspline(moving_rest, _WINDOW, 1))
-            for axis in range(3):
-                add_to(sums, base + 4 * axis, pull * traced[axis + 1])
-            if countdown:
-                continue
-            bend = total(row * bspline(moving_rest, _WINDOW, 2))
-            if bend > 0:
-                offset = base + 12
-                for axis in range(1, 4):
-                    for other in range(axis, 4):
-                        scaled = point * (bend * traced[axis] * traced[other])
-                        for k in range(4):
-                            add_to(sums, offset + 4 * k, scaled * point[k])
-                        offset += 16
+            along_z, along_y, along_x = along_z + pull * z, along_y + pull * y, along_x + pull * x
+            if not countdown:
+                bend = total(row * bspline(moving_rest, _WINDOW, 2))
+                block = outer(point * max(bend, cast_like(0, bend)), point)
+                zz, zy, zx = zz + block * (z * z), zy + block * (z * y), zx + block * (z * x)
+                yy, yx, xx = yy + block * (y * y), yx + block * (y * x), xx + block * (x * x)
+        for k, lanes in enumerate((along_z, along_y, along_x)):
+            store(sums, 108 * index + 4 * k, lanes)
+        for k, block in enumerate((zz, zy, zx, yy, yx, xx)):
+            store(sums, 108 * index + 12 + 16 * k, block)

@@ -93,18 +93,32 @@ class State:
 
 
 def minimise(
-    model: Model, start: np.ndarray, *, tolerance: float, longest: float, evaluations: int
+    model: Model,
+    start: np.ndarray,
+    *,
+    tolerance: float,
+    longest: float,
+    evaluations: int,
+    scale: float | None = None,
 ) -> Solution:
-    """Iterate from (B, P) parameters until every step is shorter than `tolerance` or the evaluations run out."""
+    """Iterate from (B, P) parameters until every step is shorter than `tolerance` or the evaluations run out.
+
+    No step is longer than `longest`. `scale` is that of an earlier `Solution` on a similar loss.
+    """
     active = np.arange(len(start))
     first = model(start, active)
     state = State.at(start, first, damping=1e-3, first_step=longest / 4)
+    if scale is not None:
+        state.scale *= scale
+        state.curvature *= scale
     losses = [float(first.loss.min())]
     converged = np.zeros(len(start), bool)
     for count in range(1, evaluations + 1):
         step = state.propose(longest)[active]
         # The first step of a problem may be short only because its curvature is not yet corrected.
-        done = np.linalg.norm(step, axis=1) < (tolerance if count > 1 else tolerance / 10)
+        done = np.linalg.norm(step, axis=1) < (
+            tolerance if count > 1 or scale is not None else tolerance / 10
+        )
         state.parameters[active[done]] += step[done]
         converged[active[done]] = True
         active, step = active[~done], step[~done]
@@ -113,7 +127,7 @@ def minimise(
         trial = model(state.parameters[active] + step, active)
         losses.append(float(trial.loss.min()))
         state.update(active, step, trial, smooth_within=longest / 4)
-    return Solution(state.parameters, state.loss, converged, losses)
+    return Solution(state.parameters, state.loss, converged, losses, float(state.scale[0]))
 
 
 def _along(curvature: np.ndarray, step: np.ndarray) -> np.ndarray:

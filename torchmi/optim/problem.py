@@ -34,9 +34,11 @@ class Solution:
         loss: (B,), at or within the tolerance of those parameters.
         converged: (B,), False where the evaluations ran out first.
         losses: the least loss among the problems at each evaluation.
+        scale: the true curvature over the one that the loss offers, if the optimizer measured it.
     """
 
     parameters: np.ndarray
     loss: np.ndarray
     converged: np.ndarray
     losses: list[float]
+    scale: float | None = None

@@ -26,7 +26,7 @@ def align(pair: Pair, given: np.ndarray, kind: str, settings: Settings, progress
     def attempt(search: str) -> Alignment:
         progress("searching", 0.0)
         start = find_start(pair, search, kind, given)
-        refined = refine(pair, start.pose, kind, settings, progress)
+        refined = refine(pair, start, kind, settings, progress)
         return Alignment(refined.pose, refined.history, judge(pair, refined, kind, start.rival))
 
     first = attempt(settings.search)

@@ -1,22 +1,26 @@
 """From a starting pose to the final one, level by level."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from torchmi.optim.levenberg import minimise
 from torchmi.registration import levels, sampling
 from torchmi.registration.history import LevelRecord, Progress
 from torchmi.registration.methods import DERIVATIVE_FREE, ESTIMATORS, optimise
 from torchmi.registration.objective import Objective
 from torchmi.registration.pair import Pair
+from torchmi.registration.search import Start
 from torchmi.registration.settings import Settings
 from torchmi.similarity.estimator import Estimator, Parzen
 from torchmi.similarity.measures import LOSSES
 
 # In voxels of the level.
 _LONGEST_STEP = 2.0
-_FINAL_TOLERANCE = 0.002
-_COARSE_TOLERANCE = 0.02
+_FINAL_TOLERANCE = 0.005
+_COARSE_TOLERANCE = 0.04
+_MANY_SAMPLES = 300_000
 
 
 class Refined(NamedTuple):
@@ -27,32 +31,59 @@ class Refined(NamedTuple):
     converged: bool
 
 
-def refine(pair: Pair, pose: np.ndarray, kind: str, settings: Settings, progress: Progress) -> Refined:
-    """Optimise `pose` at each level from coarse to fine."""
-    fixed, moving = (scan.grid for scan in pair.scans)
-    spacings = levels.spacings(fixed, moving, settings.levels)
+def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Progress) -> Refined:
+    """Optimise a pose at each level from coarse to fine."""
+    spacings = levels.spacings(pair.scans[0].grid, pair.scans[1].grid, settings.levels)
+    if settings.levels is None:
+        # The search has done the coarser levels' work, and they could only lead its pose astray.
+        spacings = [spacing for spacing in spacings if spacing <= start.spacing]
     for scan in pair.scans:
         for spacing in spacings:
             scan.level(spacing)
-    history = []
+    pose, history = start.pose, list[LevelRecord]()
     for level, spacing in reversed(list(enumerate(spacings))):
-        progress(f"level {len(history) + 1} of {len(spacings)}", 0.5 ** (level + 1))
+        progress(f"level {len(history) + 1} of {len(spacings)}", 0.2 + 0.6 * len(history) / len(spacings))
         optimizer = settings.optimizer
         if optimizer == "powell-lm":
             optimizer = "lm" if history else "powell"
-        limits = {
-            "tolerance": spacing * (_COARSE_TOLERANCE if level else _FINAL_TOLERANCE),
-            "longest": spacing * _LONGEST_STEP,
-        }
-        motions = pair.motions(kind)
-        if optimizer in DERIVATIVE_FREE:
-            motions = motions.in_plane_first()
-        estimator = _estimator(pair, pose, settings, level, spacing)
-        objective = Objective(estimator, LOSSES[settings.measure], motions, pose[None])
-        solution = optimise(optimizer, objective, **limits)
-        pose = objective.poses(solution.parameters)[0]
-        history.append(LevelRecord(spacing, len(estimator), estimator.bins, solution.losses, pose.tolist()))
-    return Refined(pose, history, bool(solution.converged[0]))
+        record, converged = _solve_level(
+            pair, pose, kind, replace(settings, optimizer=optimizer), level, spacing
+        )
+        pose = np.array(record.matrix)
+        history.append(record)
+    return Refined(pose, history, converged)
+
+
+def _solve_level(
+    pair: Pair, pose: np.ndarray, kind: str, settings: Settings, level: int, spacing: float
+) -> tuple[LevelRecord, bool]:
+    tolerance = spacing * (_COARSE_TOLERANCE if level else _FINAL_TOLERANCE)
+    longest = spacing * _LONGEST_STEP
+    motions, measure = pair.motions(kind), LOSSES[settings.measure]
+    if settings.optimizer in DERIVATIVE_FREE:
+        motions = motions.in_plane_first()
+    estimator = _estimator(pair, pose, settings, level, spacing)
+    if settings.optimizer == "lm" and settings.step is None and len(estimator) > _MANY_SAMPLES:
+        # A tenth of the samples gets close and measures the curvature, which leaves few steps for all of them.
+        fewer = replace(settings, samples=len(estimator) // 10, bins=estimator.bins)
+        rough = Objective(_estimator(pair, pose, fewer, 0, spacing), measure, motions, pose[None])
+        first = minimise(rough, rough.origin, tolerance=3 * tolerance, longest=longest, evaluations=30)
+        objective = Objective(estimator, measure, motions, rough.poses(first.parameters))
+        solution = minimise(
+            objective,
+            objective.origin,
+            tolerance=tolerance,
+            longest=longest,
+            evaluations=20,
+            scale=first.scale,
+        )
+    else:
+        objective = Objective(estimator, measure, motions, pose[None])
+        solution = optimise(settings.optimizer, objective, tolerance=tolerance, longest=longest)
+    pose = objective.poses(solution.parameters)[0]
+    return LevelRecord(spacing, len(estimator), estimator.bins, solution.losses, pose.tolist()), bool(
+        solution.converged[0]
+    )
 
 
 def _estimator(pair: Pair, pose: np.ndarray, settings: Settings, level: int, spacing: float) -> Estimator:

@@ -39,13 +39,15 @@ def scattered(shape: tuple[int, ...], count: int, seed: int, density: np.ndarray
         for nodes, length in zip(density.shape, shape, strict=True)
     ]
     widths = [np.diff(edge) for edge in edges]
-    for width in np.ix_(*widths):
-        density = density * (width if width.size > 1 else 1)
+    masses = density.astype(np.float32)
+    for axis in range(ndim):
+        masses.swapaxes(0, axis)[[0, -1]] /= 2
     shifts = np.random.default_rng(seed).random(ndim + 1)
-    running = np.cumsum(density, dtype=np.float64)
-    counts = np.diff(np.floor(running * (count / running[-1]) + shifts[-1]).astype(np.int64), prepend=0)
-    (cells,) = counts.nonzero()
-    counts = counts[cells]
+    cells = np.flatnonzero(masses > 0)
+    running = np.cumsum(masses.ravel()[cells], dtype=np.float64)
+    counts = np.diff((running * (count / running[-1]) + shifts[-1]).astype(np.int64), prepend=0)
+    (used,) = (counts > 0).nonzero()
+    cells, counts = cells[used], counts[used]
     # Integer overflow takes the fractional part.
     sequence = np.arange(counts.sum(), dtype=np.uint32)
     points = np.empty((ndim, len(sequence)), np.float32)

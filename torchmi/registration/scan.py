@@ -74,16 +74,18 @@ class Scan:
         coefficients = torch.from_numpy(scaled).to(device)
         prefilter_(coefficients, degree, self.grid.ndim)
         self._splines = {0.0: SplineImage.from_coefficients(coefficients, self.grid, degree)}
+        self._levels: dict[tuple, Level] = {}
 
     def level(self, spacing: float = 0.0) -> Level:
-        """The image with voxels near `spacing` millimetres, reduced from the nearest finer level that exists."""
+        """The image with voxels near `spacing` mm, reduced from the nearest finer level that exists."""
         if spacing not in self._splines:
             finer = max(known for known in self._splines if known < spacing)
             self._splines[spacing] = reduce(self._splines[finer], spacing)
         spline = self._splines[spacing]
         # Beyond the outer voxel centres the spline only mirrors, but a slice or two need their thickness.
-        margins = np.where(self.thin_axes, 0.5, 1e-3)
-        return Level(spline, self._device_mask, margins, self.limits)
+        margins = np.where(self.thin_axes, 0.499, 1e-3)
+        level = Level(spline, self._device_mask, margins, self.limits)
+        return self._levels.setdefault((spacing, self.limits), level)
 
     @property
     def thin_axes(self) -> np.ndarray:

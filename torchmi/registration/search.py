@@ -20,16 +20,25 @@ class _Round(NamedTuple):
     survivors: int
 
 
-_ROUNDS = _Round(0, 2000, 24, 10, 6), _Round(1, 3000, 24, 8, 3), _Round(1, 6000, 24, 5, 3)
+_ROUNDS = _Round(0, 2000, 24, 9, 6), _Round(1, 3000, 24, 7, 3), _Round(1, 8000, 24, 6, 3)
+# The last round is a tie-break, which a winner this far ahead does not need.
+_CLEAR_LEAD = 0.85
 # What the headers say is evidence too: a pose elsewhere has to beat theirs by this factor.
 _HEAD_START = 1.05
 
 
 class Start(NamedTuple):
-    """A (D+1, D+1) pose, and the score of the best one elsewhere as a share of its own; 0 if there is none."""
+    """Where refinement begins.
+
+    Args:
+        pose: (D+1, D+1).
+        rival: the score of the best pose elsewhere as a share of this one's; 0 if there is none.
+        spacing: the voxel size at which the pose is already optimal.
+    """
 
     pose: np.ndarray
     rival: float = 0.0
+    spacing: float = np.inf
 
 
 def find_start(pair: Pair, search: str, kind: str, given: np.ndarray) -> Start:
@@ -65,7 +74,10 @@ def find_start(pair: Pair, search: str, kind: str, given: np.ndarray) -> Start:
         wanted = stage.survivors * (3 if search == "global" and stage is not _ROUNDS[-1] else 1)
         kept = _best_distinct(poses, scores * bonus, wanted, pair.foregrounds[0], pair.spacings[-1])
         poses, scores, bonus = poses[kept], scores[kept], bonus[kept]
-    return Start(poses[0], float(scores[1:].max(initial=0) / scores[0]) if scores[0] > 0 else 1.0)
+        rival = float(scores[1:].max(initial=0) / scores[0]) if scores[0] > 0 else 1.0
+        if stage is not _ROUNDS[0] and rival < _CLEAR_LEAD:
+            break
+    return Start(poses[0], rival, spacing)
 
 
 def score(objective: Objective, poses: np.ndarray) -> np.ndarray:

@@ -77,6 +77,15 @@ class Level:
             coefficients, volume_taps(self.spline.degree, self.grid.ndim), mask, view, to_bins
         )
 
+    def as_padded_volume(self, bins: int) -> matching.Volume:
+        """`as_volume` with the border that spares the Parzen kernels any test for the edge."""
+        return self.as_volume(bins)._replace(coefficients=self._padded)
+
+    @cached_property
+    def _padded(self) -> np.ndarray:
+        volume = self.as_volume(4)
+        return matching.pad(volume.coefficients, volume.taps)
+
 
 class Linearisation(NamedTuple):
     """Histograms at B poses, and the way back from a measure's gradient tables to the poses.
@@ -108,7 +117,7 @@ class Estimator:
         coefficients = fixed.spline.coefficients
         self.fused = use_fused(coefficients)
         if self.fused:
-            volume = fixed.as_volume(bins)
+            volume = fixed.as_padded_volume(bins)
             samples = np.zeros((len(indices), 4), volume.coefficients.dtype)
             samples[:, 3 - fixed.grid.ndim : 3] = indices
             samples[:, 3] = matching.interpolate(volume, samples, np.eye(3, 4, dtype=samples.dtype)[None])[
@@ -179,7 +188,7 @@ class Parzen(Estimator):
 
     @cached_property
     def _volume(self) -> matching.Volume:
-        return self.moving.as_volume(self.bins)
+        return self.moving.as_padded_volume(self.bins)
 
     def _count(self, values: Tensor, seen: Tensor) -> Tensor:
         low, high = values.new_tensor([self.moving.limits, self.fixed.limits]).T
