@@ -82,9 +82,8 @@ def score_head(seed: int) -> None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         errors = (result.transform(points) - truth(points)).norm(dim=-1)
         folded = torchmi.folded_share(result.transform, fixed.grid).item() if kind == "bspline" else 0
-        print(
-            f"| {kind} | {errors.mean():.2f} mm | {errors.quantile(0.95):.2f} mm | {folded:.3%} | {seconds:.1f} s |"
-        )
+        figures = f"{errors.mean():.2f} mm | {errors.quantile(0.95):.2f} mm | {folded:.3%} | {seconds:.1f} s"
+        print(f"| {kind} | {figures} |")
     print(f"\nPeak memory of the process: {peak:.2f} GB (as Linux counts it).\n")
 
 

@@ -1,8 +1,8 @@
 """The hippocampus protocol, shared by the deformable benchmarks. Run it for the Dice of centring alone.
 
-Sorted by name, the first 170 subjects are for training and for choosing settings. Each of the last 30 is fixed
-in turn, with the next (cyclically) as moving. The data is task 4 of the Medical Segmentation Decathlon, from
-Vanderbilt University Medical Center.
+Sorted by name, the first 170 subjects are for training and for choosing settings. Each of the last 30 is
+fixed in turn, with the next (cyclically) as moving. The data is task 4 of the Medical Segmentation Decathlon,
+from Vanderbilt University Medical Center.
 """
 
 import os
@@ -39,7 +39,7 @@ def subject_names() -> list[str]:
 
 
 def load_subject(name: str) -> tuple[torchmi.Image, torchmi.Image]:
-    """Centred float32 intensities, divided by their 99.5th percentile and clipped to [0, 1], and uint8 labels."""
+    """Intensities over their 99.5th percentile, clipped to [0, 1], and labels; both centred."""
     scan = nibabel.load(FOLDER / "images" / name)
     voxels, affine = scan.get_fdata(dtype=np.float32), scan.affine.copy()
     affine[:3, 3] = -affine[:3, :3] @ ((np.array(voxels.shape) - 1) / 2)

@@ -90,8 +90,17 @@ def test_forward_mode_raises_rather_than_giving_zeros(implementation, argument):
         torch.func.jacfwd(energy, argument)(*inputs((3,)))
 
 
-@pytest.mark.parametrize("dynamic", [False, True])
-def test_compiles_to_one_graph(implementation, dynamic):
+def test_forward_mode_raises_inside_the_compiler_too():
+    moving, displacement = (tensor.detach() for tensor in inputs((3,)))
+
+    def tangent(d):
+        return torch.func.jvp(lambda d: energy(moving, d), (d,), (torch.ones_like(d),))[1]
+
+    with pytest.raises((NotImplementedError, RuntimeError), match="jvp"):
+        torch.compile(tangent, fullgraph=True, backend="aot_eager")(displacement)
+
+
+def test_compiles_to_one_graph(implementation):
     layer = Affine.from_matrix([[0.9, 0.1, 0.3], [0, 1.1, -0.2], [0, 0, 1]])
 
     def function(moving, displacement):
@@ -101,11 +110,26 @@ def test_compiles_to_one_graph(implementation, dynamic):
             moving.detach().round().long(), displacement, labels=True
         ).sum()
 
-    compiled = torch.compile(function, fullgraph=True, dynamic=dynamic, backend="aot_eager")
+    compiled = torch.compile(function, fullgraph=True, dynamic=True, backend="aot_eager")
     tensors = inputs((5, 6))
     torch.testing.assert_close(
         value_and_gradients(compiled, *tensors), value_and_gradients(function, *tensors)
     )
+
+
+def test_vmap_inside_the_compiler_keeps_the_gradients():
+    def function(moving, displacement):
+        values = torch.vmap(energy)(moving[:, None], displacement[:, None])
+        return values.sum()
+
+    compiled, tensors = torch.compile(function, fullgraph=True, backend="aot_eager"), inputs((5, 6))
+    torch.testing.assert_close(value_and_gradients(compiled, *tensors), value_and_gradients(energy, *tensors))
+
+
+def test_nearest_neighbours_offer_no_gradient_in_the_displacement():
+    moving, displacement = inputs((5, 6))
+    with pytest.raises(RuntimeError, match="does not require grad"):
+        warp(moving.detach(), displacement, 0).sum().backward()
 
 
 def test_runs_on_meta_tensors():

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmi.kernels.runtime import inline, kernel, map_spans
-from torchmi.kernels.simd import cast_like, load, zeros
-from torchmi.kernels.tiles import LINES, ROW, copy, flush, store, transpose
+from torchmi.kernels.simd import cast_like, load, store, zeros
+from torchmi.kernels.tiles import LINES, ROW, copy, flush, transpose
 
 _ELEMENTS_PER_TASK = 1 << 16
 
@@ -124,7 +124,7 @@ def _sweep(
 
 @inline
 def _recurse(tile: np.ndarray, length: int, pole: float, horizon: int, floor: Any, ends: int) -> None:
-    """One pole, forwards and backwards. Doubling the ends before and halving them after gives the transpose."""
+    """One pole, forwards and backwards. With `ends` at 2, not 1, this is the filter's transpose."""
     last, period = (length - 1) * LINES, 2 * length - 2
     store(tile, 0, load(tile, 0, ROW) * ends)
     store(tile, last, load(tile, last, ROW) * ends)

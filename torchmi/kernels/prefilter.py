@@ -60,7 +60,7 @@ def poles(degree: int) -> tuple[float, ...]:
 
 
 def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
-    """An uninitialised CPU tensor. NumPy asks for huge pages, which makes a large one far cheaper to touch."""
+    """An uninitialised CPU tensor. NumPy asks for huge pages, which are far cheaper to touch."""
     if math.prod(shape) * dtype.itemsize < 1 << 22:
         return torch.empty(shape, dtype=dtype, device="cpu")
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
@@ -140,3 +140,9 @@ class _Prefilter(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         return _Prefilter.apply(gradient, ctx.degree, ctx.ndim, not ctx.adjoint), None, None, None
+
+
+# Under `torch.compile(torch.vmap(...))` the compiler bypasses the function and calls the bare op.
+torch.library.register_autograd(
+    "torchmi::prefilter", _Prefilter.backward, setup_context=_Prefilter.setup_context
+)

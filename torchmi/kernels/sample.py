@@ -1,7 +1,7 @@
 """A batch of splines sampled at many points, differentiable to any order.
 
-Output voxel p of item b lies at `matrix[b] @ (*p, 1) + field[b, :, p]` in the spline's voxel indices. A linear
-map needs no field; a displacement has the identity matrix; loose points have a zero matrix.
+Output voxel p of item b lies at `matrix[b] @ (*p, 1) + field[b, :, p]` in the spline's voxel indices. A
+linear map needs no field; a displacement has the identity matrix; loose points have a zero matrix.
 """
 
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchmi.kernels import sample_fused, sample_portable
 from torchmi.kernels.runtime import use_fused
@@ -38,15 +39,24 @@ class Positions(NamedTuple):
         matrix = torch.zeros(batch, ndim, ndim + 1, dtype=indices.dtype, device=indices.device)
         return cls(matrix, indices.reshape(batch, ndim, *shape), shape)
 
+    def detach(self) -> "Positions":
+        """The same positions, outside autograd."""
+        return Positions(
+            self.matrix.detach(), None if self.field is None else self.field.detach(), self.shape
+        )
+
 
 def sample(
     coefficients: Tensor, positions: Positions, degree: int, padding: int, fill: float = 0.0
 ) -> Tensor:
     """(B, C, *shape) values of (B, C, *size) coefficients.
 
-    With FILL, a position more than half a voxel beyond the outer voxel centres gives `fill`. BORDER moves it to
-    the nearest point between those centres. A NaN position gives NaN and passes no gradient.
+    With FILL, a position more than half a voxel beyond the outer voxel centres gives `fill`. BORDER moves it
+    to the nearest point between those centres. A NaN position gives NaN and passes no gradient.
     """
+    if torch.compiler.is_compiling() and forward_ad._current_level >= 0:
+        # Eager mode raises by itself; the compiler would return tangents of zero.
+        raise NotImplementedError("spline sampling has no forward-mode derivative (jvp)")
     matrix, field, shape = positions
     return _Sample.apply(
         coefficients, matrix, field, _Options(shape, degree, padding, fill, (0,) * len(shape))
@@ -63,9 +73,8 @@ def sample_gradient(coefficients: Tensor, positions: Positions, degree: int, pad
 
 def nearest(size: tuple[int, ...], positions: Positions, padding: int) -> Tensor:
     """(B, *shape) flat indices of the nearest voxels in an image of `size`; -1 where there is none."""
-    matrix, field, shape = positions
-    field = None if field is None else field.detach()
-    return torch.ops.torchmi.nearest(matrix.detach(), field, size, shape, padding)
+    matrix, field, shape = positions.detach()
+    return torch.ops.torchmi.nearest(matrix, field, size, shape, padding)
 
 
 def _sample(coefficients: Tensor, matrix: Tensor, field: Tensor | None, *options: Any) -> Tensor:
@@ -239,3 +248,24 @@ class _PullBack(torch.autograd.Function):
         )
         assert slope is not None
         return value, spread, *_split(slope, matrix, needs[2:4]), None, None, None
+
+
+# Under `torch.compile(torch.vmap(...))` the compiler bypasses the functions above and calls the bare ops.
+def _keep_sample(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    _Sample.setup_context(ctx, (*inputs[:3], _Options(*inputs[3:])), output)
+
+
+def _keep_pull_back(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+    degree, padding, wanted, orders = inputs[4:]
+    options = _Options(tuple(inputs[0].shape[2:]), degree, padding, 0.0, orders)
+    _PullBack.setup_context(ctx, (*inputs[:4], options, *wanted), output)
+
+
+torch.library.register_autograd(
+    "torchmi::sample", lambda *given: (*_Sample.backward(*given), *[None] * 4), setup_context=_keep_sample
+)
+torch.library.register_autograd(
+    "torchmi::sample_backward",
+    lambda *given: (*_PullBack.backward(*given), None),
+    setup_context=_keep_pull_back,
+)

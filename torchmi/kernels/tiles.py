@@ -1,6 +1,6 @@
 """Moving lines of an array into and out of a tile, where one SIMD operation advances all of them.
 
-A tile is a flat (length, LINES) buffer that stays in the cache. Along the last axis, filling it is a transpose.
+A tile is a flat (length, LINES) buffer that stays in the cache. The last axis is transposed into it.
 """
 
 from typing import Any
@@ -8,27 +8,15 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchmi.kernels.runtime import inline
-from torchmi.kernels.simd import Lanes, _address, _spread, load
+from torchmi.kernels.simd import Lanes, _address, _spread, load, store
 
 LINES = 32
 ROW = (0,) * LINES
 _BLOCK = 8
-
-
-@intrinsic
-def store(_: Any, array: Any, offset: Any, values: Any) -> Any:
-    """Write lanes at a flat offset into a contiguous array of their dtype."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        builder.store(
-            args[2], _address(context, builder, signature, args, values), values.dtype.bitwidth // 8
-        )
-        return context.get_dummy_value()
-
-    return (types.none(array, offset, values), generate) if array.dtype == values.dtype else None
 
 
 @intrinsic
@@ -38,9 +26,7 @@ def flush(_: Any, lanes: Any, floor: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(lanes)
         name = f"llvm.fabs.v{lanes.width}f{lanes.dtype.bitwidth}"
-        fabs = builder.module.globals.get(name) or ir.Function(
-            builder.module, ir.FunctionType(vector, [vector]), name
-        )
+        fabs = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name)
         limit = _spread(context, builder, args[1], floor, lanes)
         small = builder.fcmp_ordered("<", builder.call(fabs, [args[0]]), limit)
         return builder.select(small, vector(None), args[0])

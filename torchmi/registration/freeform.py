@@ -63,8 +63,8 @@ def fit_freeform(
 ) -> tuple[Transform, list[LevelRecord]]:
     """`Chain(FreeForm, linear)` that improves on `linear` without folding, and a record of each level.
 
-    Masks are booleans on their image's grid. Of the settings, `measure`, `levels`, `bins`, `samples`, `degree`
-    and `device` apply.
+    Masks are booleans on their image's grid. Of the settings, `measure`, `levels`, `bins`, `samples`,
+    `degree` and `device` apply.
     """
     device = torch.device(settings.device or fixed.data.device)
     masks = [None if mask is None else mask.cpu().numpy() for mask in (fixed_mask, moving_mask)]
@@ -88,7 +88,7 @@ def fit_freeform(
                 progress(f"free-form level {number} of {len(plans)}", done / work)
 
             layer = _respaced(layer, plan.controls)
-            mismatch = _Mismatch(*levels, plan.samples, layer, matrix, settings)
+            mismatch = _Mismatch(levels[0], levels[1], plan.samples, layer, matrix, settings)
             losses = _descend(layer, mismatch, plan, float(plans[-1].controls.min()), advance)
             spacing = float(levels[0].spline.grid.spacing.min())
             history.append(LevelRecord(spacing, mismatch.count, mismatch.bins, losses, matrix.tolist()))
@@ -103,7 +103,7 @@ def _schedule(grid: Grid, mask: np.ndarray | None, settings: Settings) -> list[_
     wide = np.array(box.shape) > 1
 
     def spacing_for(count: float, finest: np.ndarray | float) -> float:
-        """The spacing that cuts the box into about `count` cells, where no axis is cut finer than `finest`."""
+        """The spacing that cuts the box into about `count` cells, but no axis finer than `finest`."""
         spacing = float(np.min(finest))
         while np.prod(np.maximum(extents / np.maximum(finest, spacing), 1)) > count:
             spacing *= 1.02
@@ -133,14 +133,14 @@ def _schedule(grid: Grid, mask: np.ndarray | None, settings: Settings) -> list[_
 
 def _bounding_box(grid: Grid, mask: np.ndarray) -> Grid:
     axes = range(grid.ndim)
-    used = [mask.any(tuple(other for other in axes if other != axis)).nonzero()[0] for axis in axes]
+    used = [np.flatnonzero(mask.any(tuple(other for other in axes if other != axis))) for axis in axes]
     affine = grid.affine.copy()
     affine[:-1, -1] = grid.to_world([indices[0] for indices in used])
     return Grid(tuple(indices[-1] - indices[0] + 1 for indices in used), affine, grid.picture)
 
 
 def _respaced(layer: FreeForm, spacing: np.ndarray) -> FreeForm:
-    """The least-squares copy on other control points. Unlike `refined`, it keeps none far beyond the image."""
+    """The least-squares copy on other control points. `refined` would keep some far beyond the image."""
     copy = FreeForm(layer.grid, spacing)
     dense = _spanning(copy.lattice, 3)
     old, new = (_bases(dense, each.lattice) for each in (layer, copy))

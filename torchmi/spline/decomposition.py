@@ -15,14 +15,14 @@ from torchmi.image import Grid, Image
 from torchmi.kernels.variation import smooth
 from torchmi.spline.model import working_dtype
 
-SCALES = 6
+SCALES = 4
 _MOST_SCALES = 32
 # In standard deviations of the image.
 _TOLERANCE = 0.002
 
 
 def decompose(
-    image: Image | ArrayLike | Tensor, scales: int = SCALES, *, coarsest: float | None = None
+    image: Image | ArrayLike | Tensor, scales: int = SCALES, *, coarsest: float = 1.0
 ) -> list[Image]:
     """Ever more detailed cartoons of an image, coarsest first. Noise appears only in the later ones.
 
@@ -34,7 +34,7 @@ def decompose(
         image: 1-D to 3-D, with finite voxels. Its voxel sizes count.
         scales: the number of items.
         coarsest: in units of the smallest voxel size. The first item loses a disc that stands out by one
-            standard deviation if its radius is under twice this. By default 8, or less in a small image.
+            standard deviation if its radius is under twice this. The default removes even heavy noise.
 
     >>> step = np.repeat([0.0, 8.0], 8)
     >>> [round(float(item.data[-1]), 1) for item in decompose(step, 2, coarsest=2)]
@@ -45,7 +45,7 @@ def decompose(
         raise InputError(f"a decomposition takes one 1-D to 3-D image, not voxels of shape {image.shape}")
     if isinstance(scales, bool) or not isinstance(scales, Integral) or not 1 <= scales <= _MOST_SCALES:
         raise InputError(f"scales must be a whole number from 1 to {_MOST_SCALES}, not {scales!r}")
-    if coarsest is not None and not (isinstance(coarsest, Real) and 0 < coarsest < math.inf):
+    if not (isinstance(coarsest, Real) and 0 < coarsest < math.inf):
         raise InputError(f"coarsest must be a positive number of voxels, not {coarsest!r}")
     voxels = image.data.detach().to(working_dtype(image.data.dtype))
     if bad := int((~voxels.isfinite()).sum()):
@@ -53,14 +53,14 @@ def decompose(
     return list(itertools.islice(cartoons(Image(voxels, image.grid), coarsest), scales))
 
 
-def cartoons(image: Image, coarsest: float | None = None) -> Iterator[Image]:
+def cartoons(image: Image, coarsest: float) -> Iterator[Image]:
     """The items of `decompose` without end, each made on demand, for finite floating-point voxels."""
     grid, missing = image.grid, (1,) * (3 - image.ndim)
     # Dividing by the largest value first keeps the squares of very large or small intensities in range.
     largest = float(image.data.abs().max()) or 1.0
     residual = (image.data / largest).reshape(missing + grid.shape).contiguous()
     mean, spread = float(residual.mean()), float(residual.std(correction=0)) or 1.0
-    strength = coarsest or suitable_coarsest(grid, voxel_size(grid))
+    strength = float(coarsest)
     residual = residual.sub_(mean).div_(spread * strength)
     total, field = torch.full_like(residual, mean), residual.new_zeros(3, *residual.shape)
     weights = np.concatenate([missing, voxel_size(grid) / grid.spacing])
@@ -75,8 +75,3 @@ def cartoons(image: Image, coarsest: float | None = None) -> Iterator[Image]:
 def voxel_size(grid: Grid) -> float:
     """The smallest voxel size among the axes along which an image extends."""
     return float(min(grid.spacing[np.array(grid.shape) > 1], default=1.0))
-
-
-def suitable_coarsest(grid: Grid, voxel: float) -> float:
-    """The first scale in voxels of this size that drowns any noise, yet leaves a small image its subject."""
-    return min(8.0, float((grid.spacing * grid.shape).max()) / voxel / 32)

@@ -60,7 +60,7 @@ def reduce(spline: SplineImage, spacing: float) -> SplineImage:
 
 
 def coarse_grid(grid: Grid, spacing: float) -> Grid:
-    """The grid with the same corners whose voxels are near `spacing` millimetres, but for thick or thin axes."""
+    """The grid with the same corners and voxels near `spacing` millimetres, but for thick or thin axes."""
     if not spacing > 0:
         raise InputError(f"spacing must be positive, not {spacing}")
     steps = np.array(grid.shape) - 1

@@ -1,7 +1,7 @@
 """Where in an image's voxels a transform or a displacement sends each voxel of an output grid.
 
-Both functions take the image's spatial `size`, its grid `source` (None: world is its indices) and the output's
-grid `target` (None: the image's).
+Both functions take the image's spatial `size`, its grid `source` (None: world is its indices) and the
+output's grid `target` (None: the image's).
 """
 
 import math

@@ -35,15 +35,15 @@ def warp(
 ) -> Any:
     """Resample `moving` with B-spline interpolation: `out[p] = moving[transform(p)]`.
 
-    Differentiable in the voxels and in the transform or displacement. A voxel that is NaN or infinite stays so
-    where it lands and counts as zero for its neighbours.
+    Differentiable in the voxels and in the transform or displacement. A voxel that is NaN or infinite stays
+    so where it lands and counts as zero for its neighbours.
 
     Args:
         moving: a (B, C, *spatial) tensor, 1-D to 3-D, whose world is its indices; or an `Image`.
         transform: a `Transform` from output world points to `moving`'s; or a (B, D, *spatial) displacement in
             voxels, channel i along axis i: `out[p] = moving[p + d[p]]`. A batch of one on either side serves
             every item of the other.
-        degree: 0 (nearest), 1 (linear), up to 5.
+        degree: 0 (nearest, which has no gradient in the transform), 1 (linear), up to 5.
         grid: of the output; by default `moving`'s. A displacement then lies on it and counts its voxels.
         padding: what lies out of view, which starts half a voxel beyond the outer voxel centres: "zeros", a
             number, "border" (the nearest edge value) or "mirror".
@@ -160,13 +160,13 @@ def _interpolate(voxels: Tensor, positions: Positions, degree: int, mode: int, f
         return sample(coefficients.expand(len(where.matrix), *voxels.shape[1:]), where, degree, mode, fill)
 
     ndim = voxels.ndim - 2
-    if degree == 0 or surely_finite(voxels):
+    if degree == 0:
+        return resample(voxels, positions.detach(), 0, fill)
+    if surely_finite(voxels):
         return resample(prefilter(voxels, degree, ndim), positions, degree, fill)
     # The prefilter would spread one NaN over the image, so such voxels travel apart.
     finite = voxels.nan_to_num(0.0, 0.0, 0.0)
-    matrix, field, shape = positions
-    fixed = Positions(matrix.detach(), None if field is None else field.detach(), shape)
-    rest = resample((voxels - finite).detach(), fixed, 0, 0.0)
+    rest = resample((voxels - finite).detach(), positions.detach(), 0, 0.0)
     return resample(prefilter(finite, degree, ndim), positions, degree, fill) + rest
 
 
