@@ -103,7 +103,12 @@ def test_a_dying_worker_fails_only_its_own_pair():
 
 def test_a_two_worker_dask_cluster(cohort, tmp_path):
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    bare = {"dashboard_address": None, "scheduler_kwargs": scheduler}
+    bare = {
+        "processes": False,
+        "protocol": "tcp://",
+        "dashboard_address": None,
+        "scheduler_kwargs": scheduler,
+    }
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", **bare) as cluster:
         assert main(arguments(cohort, tmp_path, "--scheduler", cluster.scheduler_address)) == 2
     assert contents(tmp_path) == contents(cohort / "plain")

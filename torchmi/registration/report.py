@@ -40,7 +40,8 @@ def blank_report(planes: int) -> Figure:
     flat = planes == 1
     figure = _page(*((2, 3) if flat else (3, 4)), _LEGEND)
     for plane, stage in np.ndindex(planes, 3):
-        _cell(figure, *((0, stage) if flat else (stage, plane)), _PICTURE_MARGINS).set_axis_off()
+        row, column = (0, stage) if flat else (stage, plane)
+        _cell(figure, row, column, _PICTURE_MARGINS).set_axis_off()
     for index, names in enumerate([("fixed", "moving"), ("fixed", "moving"), ("evaluation", "loss")]):
         _name(_cell(figure, *((1, index) if flat else (index, 3)), _PLOT_MARGINS), *names)
     return figure
