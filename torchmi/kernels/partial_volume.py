@@ -101,9 +101,8 @@ def _in_view(view: np.ndarray, z: Any, y: Any, x: Any) -> bool:
 @inline
 def _bin_at(values: np.ndarray, z: int, y: int, x: int) -> Any:
     depth, height, width = values.shape
-    return np.uintp(
-        values[np.uintp(mirror(z, depth)), np.uintp(mirror(y, height)), np.uintp(mirror(x, width))]
-    )
+    value = values[np.uintp(mirror(z, depth)), np.uintp(mirror(y, height)), np.uintp(mirror(x, width))]
+    return np.uintp(int(value))
 
 
 @kernel
@@ -120,7 +119,7 @@ def _count_interpolated(
         z, y, x = land(matrix, samples, n)
         if _in_view(view, z, y, x) and in_mask(mask, values.shape, z, y, x):
             value = value_and_gradient(values, z, y, x, taps)[0]
-            histogram[np.uintp(samples[n, 3]), np.uintp(bin_of(value, len(histogram)))] += 1
+            histogram[np.uintp(int(samples[n, 3])), np.uintp(bin_of(value, len(histogram)))] += 1
 
 
 @kernel
@@ -139,7 +138,7 @@ def _count_shared(
             continue
         (z0, tz), (y0, ty), (x0, tx) = locate(z, taps[0]), locate(y, taps[1]), locate(x, taps[2])
         wz, wy, wx = bspline(tz, taps[0], 0), bspline(ty, taps[1], 0), bspline(tx, taps[2], 0)
-        row = np.uintp(samples[n, 3])
+        row = np.uintp(int(samples[n, 3]))
         for i in range(len(wz)):
             for j in range(len(wy)):
                 shares = wx * (wz[i] * wy[j])
@@ -165,7 +164,7 @@ def _pull_back(
         (z0, tz), (y0, ty), (x0, tx) = locate(z, taps[0]), locate(y, taps[1]), locate(x, taps[2])
         wz, wy, wx = bspline(tz, taps[0], 0), bspline(ty, taps[1], 0), bspline(tx, taps[2], 0)
         dz, dy, dx = bspline(tz, taps[0], 1), bspline(ty, taps[1], 1), bspline(tx, taps[2], 1)
-        row = np.uintp(samples[n, 3])
+        row = np.uintp(int(samples[n, 3]))
         along_z = along_y = along_x = 0.0
         for i in range(len(wz)):
             for j in range(len(wy)):

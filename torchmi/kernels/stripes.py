@@ -4,18 +4,18 @@ Stripes are (N, 5) rows: the three coordinates of a start, and the fixed intensi
 along an axis. The rest is as in `partial_volume`. The portable counterpart is in `similarity.continuous`.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
 from torchmi.kernels.partial_volume import Voxels, add_up, bin_of, in_mask, land
 from torchmi.kernels.runtime import inline, kernel
-from torchmi.kernels.simd import cast_like
-from torchmi.kernels.stencil import Taps, value_and_gradient
+from torchmi.kernels.simd import load
+from torchmi.kernels.stencil import Taps
 
 # Stands in for a slope of zero, whose crossings are then merely far away.
 FLAT = 1e-30
+_ONE = (0,)
 
 
 def integrate(voxels: Voxels, stripes: np.ndarray, matrix: np.ndarray, axis: int, bins: int) -> np.ndarray:
@@ -37,14 +37,35 @@ def _within(position: Any, rate: Any, low: Any, high: Any, first: Any, last: Any
 @inline
 def _next_whole(position: Any, rate: Any) -> Any:
     """The time until a coordinate reaches a whole number, when it takes `rate` to grow by one."""
-    return (math.floor(position) + (rate > 0) - position) * rate
+    return (np.floor(position) + (rate > 0) - position) * rate
+
+
+@inline
+def _cell(position: Any, size: int, stride: int) -> tuple[int, int, Any]:
+    """The flat offset of the voxel under a mirrored position, the step to the next, and the remainder."""
+    position = max(size - 1 - abs(size - 1 - abs(position)), 0.0)
+    first = max(min(int(position), size - 2), 0)
+    return first * stride, stride if size > 1 else 0, position - first
+
+
+@inline
+def _in_plane(values: np.ndarray, corner: int, down: int, right: int, ty: Any, tx: Any) -> Any:
+    a, b = load(values, corner, _ONE)[0], load(values, corner + right, _ONE)[0]
+    c, d = load(values, corner + down, _ONE)[0], load(values, corner + down + right, _ONE)[0]
+    near = a + tx * (b - a)
+    return near + ty * (c + tx * (d - c) - near)
 
 
 @inline
 def _value(values: np.ndarray, taps: tuple[Taps, ...], z: Any, y: Any, x: Any) -> Any:
-    return np.float64(
-        value_and_gradient(values, cast_like(z, values), cast_like(y, values), cast_like(x, values), taps)[0]
-    )
+    """Linear interpolation in float64, so that a flat stretch stays flat."""
+    depth, height, width = values.shape
+    (row, down, ty), (column, right, tx) = _cell(y, height, width), _cell(x, width, 1)
+    if len(taps[0]) == 1:
+        return _in_plane(values, row + column, down, right, ty, tx)
+    plane, up, tz = _cell(z, depth, height * width)
+    below = _in_plane(values, plane + row + column, down, right, ty, tx)
+    return below + tz * (_in_plane(values, plane + up + row + column, down, right, ty, tx) - below)
 
 
 @inline

@@ -9,6 +9,8 @@ from torchmi.optim.problem import Solution
 Loss = Callable[[np.ndarray], float]
 
 _MOST_SWEEPS = 20
+# Each block of a sweep may be off by the tolerance, so a whole sweep never gets quite that short.
+_SETTLED = 5
 
 
 def search_directly(
@@ -63,16 +65,16 @@ def search_in_turn(
     longest: float,
     evaluations: int,
 ) -> Solution:
-    """Sweep over blocks of parameters until a sweep stays within `tolerance`, as in section IV-A of Xu et al.
+    """Sweep over blocks of parameters until a sweep hardly moves them, as in section IV-A of Xu et al.
 
     A block is a loss of all P parameters, and the (K, P) orthonormal directions in which `name` minimises it.
     """
     position, losses = start[0], list[float]()
-    reach, moved = longest, np.inf
+    reach, converged = longest, False
     for _ in range(_MOST_SWEEPS):
         before = position
         # While the other blocks are far off, this one's optimum is not worth finding exactly.
-        precision = max(tolerance, reach / 40)
+        precision = max(tolerance, reach / 20)
         for loss, directions in blocks:
             found = search_directly(
                 name,
@@ -85,10 +87,11 @@ def search_in_turn(
             position = position + found.parameters[0] @ directions
             losses += found.losses
         moved = float(np.linalg.norm(position - before))
-        if (moved <= tolerance and precision == tolerance) or len(losses) >= evaluations:
+        converged = max(moved, precision) <= _SETTLED * tolerance
+        if converged or len(losses) >= evaluations:
             break
-        reach = float(np.clip(2 * moved, 20 * tolerance, longest))
-    return Solution(position[None], found.loss, np.array([moved <= tolerance]), losses)
+        reach = min(max(2 * moved, 20 * tolerance), longest)
+    return Solution(position[None], found.loss, np.array([converged]), losses)
 
 
 def _restricted(loss: Loss, position: np.ndarray, directions: np.ndarray) -> Loss:

@@ -16,7 +16,7 @@ from torchmi.registration.scan import Scan
 from torchmi.registration.search import distance
 from torchmi.registration.settings import Settings
 from torchmi.registration.verdict import Verdict, judge
-from torchmi.spline.decomposition import SCALES, cartoons, suitable_coarsest, voxel_size
+from torchmi.spline.decomposition import SCALES, cartoons, voxel_size
 from torchmi.spline.voxels import voxels_of
 
 # In voxels: a larger change of pose from one scale to the next is a jump.
@@ -104,10 +104,8 @@ def mean_pose(poses: np.ndarray, weights: Sequence[float]) -> np.ndarray:
 def _scales(pair: Pair, method: str) -> Iterator[list[Image] | None]:
     """The fixed and the moving image at each scale; None while either is still blank."""
     images = [_cleaned(scan) for scan in pair.scans]
-    voxel = pair.spacings[0]
     # One size in millimetres, so that both images lose the same details.
-    size = voxel * min(suitable_coarsest(image.grid, voxel) for image in images)
-    fixed, moving = (cartoons(image, size / voxel_size(image.grid)) for image in images)
+    fixed, moving = (cartoons(image, pair.spacings[0] / voxel_size(image.grid)) for image in images)
     faintest = [_FAINTEST * float(image.data.std()) for image in images]
     for views in zip(fixed, moving if method == "multi-node" else itertools.repeat(images[1]), strict=False):
         shows = all(float(view.data.std()) > least for view, least in zip(views, faintest, strict=True))

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmi.image import Grid
 from torchmi.kernels import partial_volume
 from torchmi.kernels.stencil import volume_taps
-from torchmi.similarity.estimator import Estimator, Level, Linearisation, FusedHistograms
+from torchmi.similarity.estimator import Estimator, FusedHistograms, Level, Linearisation
 from torchmi.spline.basis import bspline
 from torchmi.spline.model import SplineImage
 from torchmi.spline.voxels import voxels_of
