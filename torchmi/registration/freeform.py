@@ -32,6 +32,7 @@ _MOST_LEVELS = 4
 _BINS = 32
 # The fewest and most iterations at the finest level. The coarser levels are cheap and take twice as many.
 _ITERATIONS = (8, 24)
+_CHEAP_EVALUATIONS = 1 << 18
 # Adam's first step, as a share of the control spacing. It falls to zero over each level.
 _STEP = 0.12
 # Adam's epsilon, as a share of the first gradient's typical size.
@@ -116,7 +117,9 @@ def _schedule(grid: Grid, mask: np.ndarray | None, settings: Settings) -> list[_
     controls = max(spacing_for(max(cells, 1), 2 * box.spacing), 2 * finest)
     useful = max(1 + math.floor(math.log2(extents.max() / (4 * controls))), 1)
     # Smoothness spreads by about one control point an iteration, so a longer lattice needs more of them.
-    iterations = int(np.clip(0.8 * extents.max() / controls, *_ITERATIONS))
+    # A small image can afford more in any case.
+    affordable = _CHEAP_EVALUATIONS / (cells * _SAMPLES_PER_CELL)
+    iterations = int(np.clip(max(0.8 * extents.max() / controls, affordable), *_ITERATIONS))
     plans = []
     for level in reversed(range(min(settings.levels or _MOST_LEVELS, useful))):
         spacing = min(finest * 2**level, coarsest)
