@@ -1,6 +1,6 @@
 # One velocity network for hippocampus crops, within a contrast and across contrasts.
 #   torchmi fit --config configs/train-hippocampus.yaml --data.images DIR/images --data.labels DIR/labels
-# Add --model.similarity mse --model.diffusion 0.02 for the comparison in docs/training.md.
+# Add --model.similarity mse --model.diffusion 0.006 for the comparison in docs/training.md.
 format: 1
 model:
   network:
@@ -20,5 +20,5 @@ data:
     batch_size: 2
     pairs_per_epoch: 500
 trainer:
-  max_epochs: 10
+  max_epochs: 6
   default_root_dir: runs/hippocampus

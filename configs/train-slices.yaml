@@ -14,7 +14,7 @@ data:
     augmentation: {rotation: 17, shift: 13, scale: 0.03}
     augment_validation: true
     batch_size: 4
-    pairs_per_epoch: 800
+    pairs_per_epoch: 600
 trainer:
-  max_epochs: 6
+  max_epochs: 4
   default_root_dir: runs/slices

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import re
 import warnings
 from typing import NoReturn
 
@@ -23,6 +25,10 @@ _NOISE = (
     ".*does not have many workers",
     r".*isinstance\(treespec, LeafSpec\)",
 )
+# What the parser says around the cause when a value may have several types.
+_UNION_TALK = re.compile(
+    r"(?m)^\s*(Does not validate against|Subtypes:|Errors:|Given value|- Expected a <class 'NoneType'>).*\n?"
+)
 
 
 class _Parser(LightningArgumentParser):
@@ -39,6 +45,7 @@ class _Command(LightningCLI):
 
 def train(argv: list[str]) -> str | None:
     """Train, and in the first process return the path of the checkpoint, if one was written."""
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(_is_no_advertisement)
     with warnings.catch_warnings():
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
@@ -76,7 +83,11 @@ def _parse(argv: list[str]) -> _Command:
             parser_kwargs={"prog": "torchmi fit", "description": "Train a registration network."},
         )
     except (ArgumentError, MisconfigurationException, ValueError) as error:
-        raise InputError(first_line(error)) from error
+        raise InputError(first_line(ValueError(_UNION_TALK.sub("", str(error))))) from error
+
+
+def _is_no_advertisement(record: logging.LogRecord) -> bool:
+    return "Tip: For seamless cloud" not in record.getMessage()
 
 
 def _known_format(value: str | int) -> int:

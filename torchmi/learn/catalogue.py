@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +12,9 @@ from scipy.cluster.hierarchy import DisjointSet
 from torchmi.errors import InputError
 from torchmi.io.files import reading, stem_of, suffix_of
 from torchmi.io.images import SUFFIXES
+from torchmi.io.pairs import locate
+from torchmi.io.tables import column_key, find_table
+from torchmi.io.text import read_text
 
 _ROLES = ("fixed", "moving")
 _COLUMNS = (*_ROLES, *(f"{role}_{part}" for part in ("mask", "labels") for role in _ROLES), "subject")
@@ -54,16 +56,17 @@ def read_folder(images: Path, masks: Path | None, labels: Path | None) -> list[S
 
 def read_table(table: Path) -> list[Subject]:
     """The subjects of a CSV table of pairs, in its order. Rows that share a subject or a scan are one."""
-    with reading(table) as path, path.open(newline="", encoding="utf-8-sig") as stream:
-        reader = csv.DictReader(stream, skipinitialspace=True, restval="")
-        columns, rows = set(reader.fieldnames or ()), list(reader)
-        if not set(_ROLES) <= columns <= set(_COLUMNS):
-            raise InputError(
-                f"columns must be fixed, moving and any of {', '.join(_COLUMNS[2:])}; not {sorted(columns)}"
-            )
-        if not rows:
+    with reading(table) as path:
+        found = find_table(read_text(path), _ROLES)
+        if found is None or not {*map(column_key, found.header)} <= {"", *map(column_key, _COLUMNS)}:
+            given = f"; not {found.header}" if found else ""
+            raise InputError(f"columns must be fixed, moving and any of {', '.join(_COLUMNS[2:])}{given}")
+        if not found.rows:
             raise InputError("the table lists no pairs")
-        pairs = [_pair(row, number, path.parent) for number, row in enumerate(rows, start=2)]
+        columns = {name: index for name in _COLUMNS if (index := found.column(column_key(name))) is not None}
+        lines = list(found.rows)
+        rows = [{name: cells[index] for name, index in columns.items()} for cells in found.rows.values()]
+        pairs = [_pair(row, line, path.parent) for row, line in zip(rows, lines, strict=True)]
     # A scan that is in every row is an atlas, and belongs to no subject.
     atlases = set.intersection(*({files.image for files in pair} for pair in pairs))
     groups, first_row = DisjointSet(range(len(rows))), dict[object, int]()
@@ -71,7 +74,9 @@ def read_table(table: Path) -> list[Subject]:
         for key in {row.get("subject", ""), *(files.image for files in pair)} - {"", *atlases}:
             groups.merge(index, first_row.setdefault(key, index))
     return [
-        Subject(rows[group[0]].get("subject") or f"line {group[0] + 2}", pairs=tuple(pairs[i] for i in group))
+        Subject(
+            rows[group[0]].get("subject") or f"line {lines[group[0]]}", pairs=tuple(pairs[i] for i in group)
+        )
         for group in sorted(map(sorted, groups.subsets()))
     ]
 
@@ -108,8 +113,8 @@ def _images_in(folder: Path) -> dict[str, Path]:
 
 def _pair(row: dict[str, str], line: int, folder: Path) -> tuple[Files, Files]:
     def path_in(column: str) -> Path | None:
-        cell = row.get(column, "").strip()
-        path = (folder / Path(cell).expanduser()).resolve()
+        cell = row.get(column, "")
+        path = locate(cell, folder).resolve()
         if cell and not path.exists():
             raise InputError(f"line {line}, {column}: no such file: {path}")
         return path if cell else None

@@ -135,6 +135,8 @@ class PairDataModule(LightningDataModule):
             ),
             "validation": Pairs(checks, held_out, library, self.preparation, changes, self.seed, None),
         }
+        for number in range(len(checks)):
+            self.splits["validation"][number]  # Reads the labels.
 
     def train_dataloader(self) -> DataLoader[dict[str, Tensor]]:
         trainer = self.trainer

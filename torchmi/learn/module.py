@@ -136,12 +136,11 @@ class RegistrationModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         kind = ConvolutionMuon if self.optimizer_name == "muon" else torch.optim.Adam
-        optimizer, steps = (
-            kind(self.parameters(), self.learning_rate),
-            self.trainer.estimated_stepping_batches,
-        )
+        optimizer = kind(self.parameters(), self.learning_rate)
 
         def share(step: int) -> float:
+            # Asking at step 0 would start the loader before a resumed run has restored its epoch.
+            steps = self.trainer.estimated_stepping_batches if step else -1
             remaining = 2 * (1 - step / steps) if steps > 0 else 1
             return max(0, min((step + 1) / _WARM_UP_STEPS, 1, remaining))
 

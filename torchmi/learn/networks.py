@@ -76,9 +76,11 @@ class AffineNetwork(nn.Module):
         self.ndim, self.kind = ndim, _LINEAR[transform]
         self.encoder = Encoder(ndim, widths)
         self.matchers = matchers(ndim, widths, ndim + 1)
+        # How the matrix changes with each weight at the identity, (D, D + 1, P).
         unit = self.kind(ndim)
+        nudges = 1e-5 * torch.eye(len(unit.weights), dtype=torch.float64)
+        generators = ((unit.matrix_of(nudges) - unit.matrix_of(-nudges)) / 2e-5).movedim(0, -1).float()
         self.generators: Tensor
-        generators = torch.autograd.functional.jacobian(unit.matrix_of, unit.weights.detach().float())
         self.register_buffer("generators", generators[:-1], persistent=False)
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Parametric:

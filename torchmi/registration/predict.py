@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,18 +11,22 @@ from torch import Tensor, nn
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
+from torchmi.io.matrices import linear_part
+from torchmi.registration.history import LevelRecord
 from torchmi.registration.preparation import Normalised, Preparation
+from torchmi.registration.settings import Settings
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, Velocity, dense_displacement
 from torchmi.transforms.linear import Affine, Linear, Parametric, Translation
+from torchmi.transforms.warp import warp
 
 
 def predict(
     network: nn.Module,
     fixed: Image,
     moving: Image,
-    fixed_mask: Image | None = None,
-    moving_mask: Image | None = None,
+    fixed_mask: Tensor | None = None,
+    moving_mask: Tensor | None = None,
 ) -> Transform:
     """The transform that a network finds, from fixed world points to moving world points.
 
@@ -29,7 +34,7 @@ def predict(
         network: called on two (1, 1, *spatial) tensors; see `as_transform` for what it may return. If it has
             a `preparation`, that says which voxels it sees. It runs where its parameters are.
         fixed, moving: 2-D or 3-D images.
-        fixed_mask, moving_mask: the network sees zero wherever these are zero.
+        fixed_mask, moving_mask: booleans on their image's grid; the network sees zero outside them.
 
     Returns:
         On the CPU, a linear layer, or `Chain(deformable, Translation)`.
@@ -43,8 +48,9 @@ def predict(
     for role, image, mask, grid in zip(
         ("fixed", "moving"), (fixed, moving), (fixed_mask, moving_mask), grids, strict=True
     ):
+        region = None if mask is None else Image(mask, image.grid)
         try:
-            values, valid = Normalised.of(image, mask, grid.spacing[0]).on(grid)
+            values, valid = Normalised.of(image, region, grid.spacing[0]).on(grid)
         except InputError as error:
             raise InputError(f"{role} image: {error}") from None
         if not valid.any():
@@ -53,10 +59,47 @@ def predict(
     modes = {module: module.training for module in network.modules()}
     try:
         with torch.no_grad():
-            return _in_world(as_transform(network.eval()(*inputs), inputs[0]), *grids)
+            output = as_transform(network.eval()(*inputs), inputs[0])
+            return _in_world(output, *grids).requires_grad_(False)
     finally:
         for module, training in modes.items():
             module.training = training
+
+
+def refine_field(
+    transform: Transform,
+    fixed: Image,
+    moving: Image,
+    fixed_mask: Tensor | None,
+    moving_mask: Tensor | None,
+    settings: Settings,
+) -> tuple[Transform, list[LevelRecord]]:
+    """Improve a deformable prediction by a free-form deformation, as `Chain(Displacement, linear)`."""
+    from torchmi.registration.freeform import fit_freeform
+
+    assert isinstance(transform, Chain)
+    field, linear = transform.steps
+    with torch.no_grad():
+        warped, seen = warp(
+            moving, transform, settings.degree, grid=fixed.grid, padding="border", return_mask=True
+        )
+        in_view = seen.data
+        if moving_mask is not None:
+            region = Image(moving_mask.to(in_view.device), moving.grid)
+            in_view = in_view & warp(region, transform, grid=fixed.grid, labels=True).data
+    rest, history = fit_freeform(
+        fixed,
+        warped,
+        Translation(fixed.ndim),
+        fixed_mask=fixed_mask,
+        moving_mask=in_view,
+        settings=settings,
+        progress=lambda step, share: None,
+    )
+    with torch.no_grad():
+        refined = Displacement.from_transform(Chain(rest.cpu(), field), fixed.grid)
+    matrix = linear_part(linear).tolist()
+    return Chain(refined, linear), [replace(level, matrix=matrix) for level in history]
 
 
 def as_transform(output: Transform | Tensor, fixed: Tensor) -> Transform:
