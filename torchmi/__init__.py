@@ -31,7 +31,8 @@ _EXPORTS = {
     "registration.criterion": ["Criterion"],
     "registration.register": ["register"],
     "registration.result": ["Result"],
-    "registration.series": ["register_series"],
+    "registration.settings": ["Settings"],
+    "registration.series": ["SeriesResult", "register_series"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_MODULE_OF)

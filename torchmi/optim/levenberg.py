@@ -79,7 +79,8 @@ class State:
             curvature = np.where(
                 kept[:, None, None], self.scale[which, None, None] * trial.curvature, curvature
             )
-        self.curvature[which] = _secant_update(curvature, step, change)
+        usable = np.isfinite(trial.loss)[:, None, None]
+        self.curvature[which] = np.where(usable, _secant_update(curvature, step, change), curvature)
 
         factor = np.where(kept, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR)
         # After a rejection the damping must be large enough to shorten the next step at all.

@@ -27,7 +27,7 @@ def align(pair: Pair, given: np.ndarray, kind: str, settings: Settings, progress
         progress("searching", 0.0)
         start = find_start(pair, search, kind, given)
         refined = refine(pair, start, kind, settings, progress)
-        return Alignment(refined.pose, refined.history, judge(pair, refined, kind, start.rival))
+        return Alignment(refined.pose, refined.history, judge(pair, refined, settings.transform, start.rival))
 
     first = attempt(settings.search)
     if first.verdict.reason is None or settings.search != "auto" or kind == "translation":

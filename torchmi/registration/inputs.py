@@ -71,9 +71,9 @@ def read_pose(initial: Any, inputs: Inputs) -> np.ndarray:
     if initial is None:
         return np.eye(size)
     if isinstance(initial, str | os.PathLike):
-        from torchmi.io.transforms import load_transform
+        from torchmi.io.transforms import load_pose
 
-        initial = load_transform(initial, *inputs.images)
+        initial = load_pose(initial, *(image.grid for image in inputs.images))
     initial = getattr(initial, "transform", initial)
     if isinstance(initial, Transform):
         if not is_linear(initial):

@@ -94,6 +94,18 @@ class Pair:
         parts = map_threads(build, len(sides))
         return parts[0] if len(parts) == 1 else Pooled(*parts)
 
+    def densities(
+        self, pose: np.ndarray, detail: bool, sides: tuple[int, ...] = (0, 1)
+    ) -> list[np.ndarray | None]:
+        """Where to sample the (fixed, moving) subjects near a pose: their `detail`, or else their whole region."""
+        densities: list[np.ndarray | None] = [None, None]
+        for side in [side for side in sides if self.can_sample(side)] or sides:
+            subject = self.foregrounds[side]
+            density = subject.detail if detail else subject.region
+            near = density * subject.overlap(self.scans[1 - side].grid, np.linalg.inv(pose) if side else pose)
+            densities[side] = near if near.any() else density
+        return densities
+
     def survey(self, spacing: float, count: int, bins: int, kind: str, poses: np.ndarray) -> Objective:
         """Plain MI over whole subjects, on which poses far apart can be compared.
 

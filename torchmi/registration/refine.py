@@ -36,7 +36,9 @@ def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Pr
     spacings = levels.spacings(pair.scans[0].grid, pair.scans[1].grid, settings.levels)
     if settings.levels is None:
         # The search has done the coarser levels' work, and they could only lead its pose astray.
-        spacings = [spacing for spacing in spacings if spacing <= start.spacing]
+        has_new_freedom = kind == "affine"
+        coarsest = max(start.spacing / (1 if has_new_freedom else 2), spacings[0])
+        spacings = [spacing for spacing in spacings if spacing <= coarsest]
     for scan in pair.scans:
         for spacing in spacings:
             scan.level(spacing)
@@ -93,19 +95,13 @@ def _estimator(pair: Pair, pose: np.ndarray, settings: Settings, level: int, spa
         indices = sampling.regular(fixed.grid.shape, pair.scans[0].in_standard_order(settings.step))
         return kind(fixed, moving, indices, settings.bins or levels.grey_cone(len(indices)))
 
-    densities: list[np.ndarray | None] = [None, None]
-    voxels = 0.0
-    # The other papers define their estimators with the samples in the fixed image.
-    for side in filter(pair.can_sample, (0, 1)) if kind is Parzen else [0]:
-        subject = pair.foregrounds[side]
-        # The outline is what draws a coarse pose in, and what would bias the final one.
-        density = subject.detail if level == 0 else subject.region
-        near = density * subject.overlap(pair.scans[1 - side].grid, np.linalg.inv(pose) if side else pose)
-        densities[side] = density = near if near.any() else density
-        voxels += (
-            np.count_nonzero(density)
-            / density.size
-            * np.prod(pair.scans[side].level(pair.spacings[0]).grid.shape)
-        )
+    # The outline is what draws a coarse pose in, and what would bias the final one. The other papers define
+    # their estimators with the samples in the fixed image.
+    densities = pair.densities(pose, detail=level == 0, sides=(0, 1) if kind is Parzen else (0,))
+    voxels = sum(
+        np.mean(density > 0) * np.prod(scan.level(pair.spacings[0]).grid.shape)
+        for scan, density in zip(pair.scans, densities, strict=True)
+        if density is not None
+    )
     count = levels.sample_count(voxels, len(pose) - 1, level, settings.samples)
     return pair.estimator(spacing, densities, count, settings.bins or levels.grey_cone(count), kind)

@@ -27,6 +27,8 @@ from torchmi.registration.starts import from_landmarks
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Affine, Linear
 
+_SAMPLES_BEFORE_DEFORMING = 30_000
+
 
 def register(
     fixed: ImageLike,
@@ -64,7 +66,7 @@ def register(
     guesses = {"initial": initial, "landmarks": landmarks, "model": model}
     if len(named := [name for name, guess in guesses.items() if guess is not None]) > 1:
         raise InputError(f"{' and '.join(named)} each give a starting pose: choose one")
-    report = progress or (lambda step, share: None)
+    report = _never_backwards(progress)
     # The optimizer needs autograd even when the caller has switched it off.
     with torch.inference_mode(False), torch.autocast("cpu", enabled=False):
         report("reading", 0.0)
@@ -78,6 +80,19 @@ def register(
     )
     report("done", 1.0)
     return result
+
+
+def _never_backwards(progress: Progress | None) -> Progress:
+    """A second attempt starts its count again, which a progress bar should not show."""
+    reached = 0.0
+
+    def report(step: str, share: float) -> None:
+        nonlocal reached
+        reached = max(reached, share)
+        if progress is not None:
+            progress(step, reached)
+
+    return report
 
 
 def _first_guess(initial: Any, landmarks: Any, inputs: Inputs, settings: Settings) -> np.ndarray:
@@ -96,10 +111,13 @@ def _optimise(inputs: Inputs, given: np.ndarray, settings: Settings, progress: P
     def linear_progress(step: str, share: float) -> None:
         progress(step, share * linear_share)
 
+    # The free-form stage makes up for a rougher linear one.
+    rough = is_deformable and settings.samples is None and settings.step is None
+    choices = dataclasses.replace(settings, samples=_SAMPLES_BEFORE_DEFORMING) if rough else settings
     if settings.multiscale == "pyramid":
-        found = align(pair, given, settings.linear_kind, settings, linear_progress)
+        found = align(pair, given, settings.linear_kind, choices, linear_progress)
     else:
-        found = align_across_scales(inputs, pair, given, settings, linear_progress)
+        found = align_across_scales(inputs, pair, given, choices, linear_progress)
     linear = _layer(found.pose, settings.linear_kind, pair)
     if not is_deformable:
         return _result(linear, inputs, settings, found)

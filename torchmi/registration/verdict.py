@@ -1,9 +1,23 @@
-"""Whether a result can be trusted."""
+"""Whether a result can be trusted.
+
+A wrong pose is usually an optimum too, but one that rests on the outlines. Only the right one also matches the
+detail inside, so its peak is high, and narrow in every direction.
+"""
 
 from typing import NamedTuple
 
+import numpy as np
+
+from torchmi.registration.objective import Objective
 from torchmi.registration.pair import Pair
 from torchmi.registration.refine import Refined
+from torchmi.similarity.measures import LOSSES, entropy_correlation, mutual_information
+
+_LEAST_OVERLAP = 0.5
+_LEAST_CORRELATION = 0.04
+_LEAST_SHARPNESS = 0.09
+_LEAST_PEAK = 0.03
+_CLOSEST_RIVAL = 0.95
 
 
 class Verdict(NamedTuple):
@@ -14,8 +28,39 @@ class Verdict(NamedTuple):
 
 
 def judge(pair: Pair, refined: Refined, kind: str, rival: float) -> Verdict:
-    """Weigh the evidence for a pose."""
-    survey = pair.survey(pair.spacings[-1], 4000, 16, kind, refined.pose[None])
-    overlap = float(survey.histograms(survey.starts).sum()) / max(len(survey.estimator), 1)
-    reason = f"only {overlap:.0%} of the smaller subject lies in the other image" if overlap < 0.25 else None
-    return Verdict({"overlap": overlap, "rival": rival}, reason)
+    """Weigh the evidence for a pose. `rival` is that of the search's `Start`."""
+    pose = refined.pose[None]
+    survey = pair.survey(pair.spacings[-1], 2000, 16, "translation", pose)
+    overlap = float(survey.histograms(pose).sum()) / max(len(survey.estimator), 1)
+
+    shift = max(6 * pair.spacings[0], min(subject.radius for subject in pair.foregrounds) / 15)
+    spacing = min(pair.spacings, key=lambda size: abs(np.log(3 * size / shift)))
+    estimator = pair.estimator(spacing, pair.densities(refined.pose, detail=True), 12000, 24)
+    probe = Objective(
+        estimator, LOSSES["mi"], pair.motions("translation" if kind == "translation" else "rigid"), pose
+    )
+    steps = shift * np.eye(len(probe.motions.basis))
+    histograms = probe.histograms(probe.poses(np.concatenate([probe.origin, steps, -steps])))
+    information = mutual_information(histograms).cpu().numpy()
+    drops = information[0] - information[1:].reshape(2, -1).mean(0)
+    evidence = {
+        "overlap": overlap,
+        "correlation": float(entropy_correlation(histograms[0])),
+        "peak": float(drops.mean()),
+        "sharpness": float(drops.min() / information[0]) if information[0] > 0 else 0.0,
+        "rival": rival,
+    }
+    # Before a deformation, even the right linear pose leaves most of the detail unmatched.
+    return Verdict(evidence, _doubt(evidence, 0.4 if kind == "bspline" else 1.0))
+
+
+def _doubt(evidence: dict[str, float], strictness: float) -> str | None:
+    if evidence["overlap"] < _LEAST_OVERLAP:
+        return f"only {evidence['overlap']:.0%} of the subject is in view in both images"
+    if evidence["correlation"] < _LEAST_CORRELATION * strictness:
+        return "the images agree little better than chance"
+    if evidence["sharpness"] < _LEAST_SHARPNESS * strictness or evidence["peak"] < _LEAST_PEAK * strictness:
+        return "the optimum is not sharp: poses several voxels away fit almost as well"
+    if evidence["rival"] > _CLOSEST_RIVAL:
+        return f"a pose elsewhere fits {evidence['rival']:.0%} as well"
+    return None

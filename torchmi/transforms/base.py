@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Self
 
 from torch import Tensor, nn
@@ -38,7 +37,9 @@ class Transform(nn.Module):
 
     def using(self, weights: Tensor) -> Self:
         """This layer with parameters that are passed in, such as a network's output, in place of its own."""
-        twin = copy.copy(self)
+        # Not copy.copy, which torch.compile cannot follow.
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
         twin._parameters = {name: value for name, value in self._parameters.items() if name != "weights"}
         twin._buffers = {**self._buffers, "weights": weights}
         return twin

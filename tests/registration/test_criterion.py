@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import torch
+from skimage import data as photographs
+
+from tests.io.scenes import RIGID, anatomy, centred, inside
+from torchmi import Criterion, InputError, LevenbergMarquardt, Rigid, Translation
+from torchmi.image import apply_matrix
+
+CAMERA = photographs.camera()[::4, ::4] / 255
+FIXED, MOVING = CAMERA[4:-4, 4:-4], np.cos(2 * np.pi * CAMERA)[3:-5, 6:-2]
+SHIFT = [1, -2]
+
+
+def standard_closure(criterion, optimizer):
+    def closure():
+        optimizer.zero_grad()
+        loss = criterion()
+        loss.backward()
+        return loss
+
+    return closure
+
+
+@pytest.mark.parametrize(
+    ("make", "steps"),
+    [
+        (LevenbergMarquardt, 2),
+        (lambda weights: LevenbergMarquardt(weights, curvature="paper"), 3),
+        (lambda weights: torch.optim.Adam(weights, lr=0.1), 150),
+        (lambda weights: torch.optim.SGD(weights, lr=0.5, momentum=0.8), 150),
+        (lambda weights: torch.optim.LBFGS(weights, line_search_fn="strong_wolfe"), 3),
+    ],
+)
+def test_it_converges_under_every_optimizer(make, steps):
+    rigid = Rigid(2)
+    criterion = Criterion(FIXED, MOVING, rigid)
+    optimizer = make(rigid.parameters())
+    for _ in range(steps):
+        optimizer.step(standard_closure(criterion, optimizer))
+    np.testing.assert_allclose(rigid.weights.detach(), [*SHIFT, 0], atol=0.1)
+
+
+def test_volumes_on_two_grids_with_the_criterion_as_the_closure(implementation):
+    fixed = anatomy(centred((30, 32, 28), (2.2, -2.1, 2.4), (10, 0, 5), (0, 0, 0)))
+    moving = anatomy(centred((34, 30, 30), (2, 2.3, 2.3), (0, -8, 0), (1, 0, 2)), RIGID)
+    rigid = Rigid(3)
+    criterion = Criterion(fixed, moving, rigid, samples=8000)
+    assert criterion().shape == () and list(criterion.parameters()) == [rigid.weights]
+    LevenbergMarquardt(rigid.parameters(), max_iter=40).step(criterion)
+    gaps = apply_matrix(rigid.matrix.detach().numpy() - RIGID, inside(fixed.grid))
+    assert np.linalg.norm(gaps, axis=-1).mean() < 0.3
+
+
+def test_the_default_curvature_needs_fewer_evaluations_than_the_papers():
+    counts = {}
+    for kind in ("parzen", "paper"):
+        rigid = Rigid.from_matrix([[1, 0, 0.7], [0, 1, -1.6], [0, 0, 1]])
+        criterion, calls = Criterion(FIXED, MOVING, rigid), []
+        criterion.register_forward_hook(lambda *_, calls=calls: calls.append(1))
+        LevenbergMarquardt(rigid.parameters(), kind, max_iter=100, tolerance=1e-3).step(criterion)
+        counts[kind] = len(calls)
+    assert counts["parzen"] < counts["paper"]
+
+
+def test_the_papers_curvature_is_minus_equation_31():
+    shift = Translation.from_matrix([[1, 0, 0.31], [0, 1, 0.42], [0, 0, 1]])
+    criterion = Criterion(FIXED, MOVING, shift, step=2, bins=8)
+
+    def joint(nudge):
+        counts = criterion.histogram(shift.weights.detach() + torch.tensor(nudge)).numpy()
+        return counts / counts.sum()
+
+    p, slopes = (
+        joint([0.0, 0.0]),
+        np.array([(joint(step) - joint(-step)) / 2e-6 for step in 1e-6 * np.eye(2)]),
+    )
+    marginal = np.einsum("pt,qt,t->pq", slopes.sum(2), slopes.sum(2), 1 / p.sum(1).clip(1e-12))
+    expected = np.einsum("ptr,qtr,tr->pq", slopes, slopes, 1 / p.clip(1e-12)) - marginal
+    np.testing.assert_allclose(criterion().curvature([shift.weights], "paper"), expected, rtol=1e-4)
+
+
+def test_gradients_of_first_and_second_order(implementation):
+    criterion = Criterion(FIXED[:30, 40:70], MOVING[:30, 40:70], Rigid(2), samples=200, bins=8)
+    weights = torch.tensor([0.3, -0.7, 0.2], dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(criterion, weights) and torch.autograd.gradgradcheck(criterion, weights)
+
+
+def test_the_overlap_follows_the_transform_and_a_batch_is_its_items():
+    mask = np.zeros(FIXED.shape)
+    mask[10:20, 100:] = 1
+    criterion = Criterion(FIXED, MOVING, Translation(2, batch=3), step=1, fixed_mask=mask)
+    criterion.transform.weights.data = torch.tensor([[0, 0], [0, 5], [0, 500.0]]).double()
+    np.testing.assert_allclose(criterion.histogram().detach().sum((1, 2)), [200, 150, 0])
+    torch.testing.assert_close(
+        criterion(), torch.stack([criterion(row) for row in criterion.transform.weights])
+    )
+
+
+def test_float32_agrees_with_float64():
+    single, double = (Criterion(FIXED.astype(kind), MOVING.astype(kind), Rigid(2))() for kind in "fd")
+    assert single.item() == pytest.approx(double.item(), rel=1e-4) and single.item() != double.item()
+
+
+def test_a_transform_of_the_wrong_dimension_is_refused():
+    with pytest.raises(InputError, match=r"Rigid\(2\)"):
+        Criterion(FIXED, MOVING, Rigid(3))

@@ -1,0 +1,32 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import torchmi
+
+
+def test_every_public_name_is_documented_and_loads_no_extra():
+    script = """
+import sys, torchmi
+assert "torch" not in sys.modules
+assert all(getattr(torchmi, name).__doc__ for name in torchmi.__all__)
+print(*{"lightning", "matplotlib", "SimpleITK", "nitransforms", "dask"} & set(sys.modules), end="")
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b""
+
+
+@pytest.mark.parametrize(
+    "view", [lambda a: a.astype(">i2"), lambda a: a[::-1], lambda a: a.T, lambda a: a.tolist()]
+)
+def test_an_image_takes_any_array(view):
+    array = view(np.arange(12).reshape(3, 4))
+    np.testing.assert_array_equal(torchmi.Image(array), array)
+
+
+def test_a_grid_places_its_voxels():
+    grid = torchmi.Grid((2, 3), [[0, -2, 10], [3, 0, 20], [0, 0, 1]])
+    assert grid.points()[1, 2].tolist() == [6, 23] and grid.to_indices([6, 23]) == pytest.approx([1, 2])
+    with pytest.raises(torchmi.InputError, match="singular"):
+        torchmi.Grid((2, 3), np.diag([1, 0, 1]))
