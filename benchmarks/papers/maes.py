@@ -12,6 +12,8 @@ from benchmarks.papers.common import table, verdict
 from torchmi.transforms.rotation import rotation_vector
 
 PAPER = {"optimizer": "powell", "bins": 256, "levels": 1, "search": "centres"}
+# From the centres, two scans with the same slices start on a ridge of MI, which hides every other effect.
+SEARCHED = {**PAPER, "search": "auto"}
 OPTIMIZERS = {
     "nearest": "powell",
     "linear": "powell",
@@ -54,11 +56,12 @@ def bits(criterion: torchmi.Criterion, parameter: int, offsets: np.ndarray) -> l
 
 
 def traces(points: int = 51, step: tuple[int, ...] = (2, 2, 1)) -> dict:
-    """Fig. 6: rotation about x."""
+    """Fig. 6: rotation about x, around each histogram's own optimum."""
     fixed, moving, _ = next(pairs())
-    pose = torchmi.Rigid.from_matrix(torchmi.register(fixed, moving).matrix)
+    nearby = {**PAPER, "search": "none", "initial": torchmi.register(fixed, moving), "step": step}
     found = {"degrees": np.linspace(-0.5, 0.5, points).tolist()}
     for name in TABLE_III:
+        pose = torchmi.Rigid.from_matrix(torchmi.register(fixed, moving, histogram=name, **nearby).matrix)
         criterion = torchmi.Criterion(fixed, moving, pose, histogram=name, bins=256, step=step)
         found[name] = bits(criterion, 3, np.radians(found["degrees"]) * float(pose.radius))
     found["wide"] = bits(criterion, 3, np.radians(np.linspace(-180, 180, points)) * float(pose.radius))
@@ -67,8 +70,9 @@ def traces(points: int = 51, step: tuple[int, ...] = (2, 2, 1)) -> dict:
 
 def accuracy() -> dict:
     """Table III, by the paper's procedure and inside our pyramid."""
-    found: dict[str, dict[str, list[float]]] = {"paper": {}, "pyramid": {}}
+    found: dict[str, dict[str, list[float]]] = {"paper": {}, "searched": {}, "pyramid": {}}
     runs = [("paper", name, {**PAPER, "step": (4, 4, 1)}) for name in TABLE_III]
+    runs += [("searched", name, {**SEARCHED, "step": (4, 4, 1)}) for name in TABLE_III]
     runs += [
         ("pyramid", name, {"optimizer": optimizer, "samples": 1 << 15})
         for name, optimizer in OPTIMIZERS.items()
@@ -84,7 +88,9 @@ def accuracy() -> dict:
 def subsampling(steps: tuple[tuple[int, ...], ...] = STEPS) -> dict:
     """Fig. 7: how far each solution lies from the first."""
     fixed, moving, truth = next(pairs())
-    poses = [torchmi.register(fixed, moving, histogram="pv", step=step, **PAPER).matrix for step in steps[1:]]
+    poses = [
+        torchmi.register(fixed, moving, histogram="pv", step=step, **SEARCHED).matrix for step in steps[1:]
+    ]
     resumed = {**PAPER, "search": "none", "initial": poses[0]}
     poses.insert(0, torchmi.register(fixed, moving, histogram="pv", step=steps[0], **resumed).matrix)
     return {
@@ -100,10 +106,8 @@ def subsampling(steps: tuple[tuple[int, ...], ...] = STEPS) -> dict:
 def overlap(step: tuple[int, ...] = (4, 4, 1)) -> dict:
     """Table IV: how far the solution for half of the fixed image's slices lies from that for all."""
     fixed, moving, _ = next(pairs())
-    centres = np.eye(4)
-    centres[:3, 3] = moving.grid.centre - fixed.grid.centre
     found: dict[str, list[float]] = {}
-    as_published = {**PAPER, "histogram": "pv", "step": step, "search": "none", "initial": centres}
+    as_published = {**SEARCHED, "histogram": "pv", "step": step}
     for procedure, options in (("paper", as_published), ("defaults", {})):
         whole = torchmi.register(fixed, moving, **options).matrix
         for _, slices in SLABS.values():
@@ -186,8 +190,8 @@ def _accuracy(found: dict) -> list[str]:
         return f"{np.median(errors):.2f} ({max(errors):.2f})" if errors else ""
 
     rows = [
-        (name, TABLE_III.get(name, ""), summary(found["paper"].get(name)), summary(errors), OPTIMIZERS[name])
-        for name, errors in found["pyramid"].items()
+        (name, TABLE_III.get(name, ""), *(summary(errors.get(name)) for errors in found.values()), optimizer)
+        for name, optimizer in OPTIMIZERS.items()
     ]
     errors = np.concatenate(list(found["paper"].values()))
     worst = max(map(max, found["pyramid"].values()))
@@ -196,9 +200,22 @@ def _accuracy(found: dict) -> list[str]:
         "The median (and worst) of three pairs. Their procedure runs on every 16th voxel here, and our "
         "pyramid on 32,768 samples off the grid. The paper's figures are for set C, with MR and with CT "
         "sampled.",
-        table(["histogram", "paper", "their procedure", "our search, pyramid and samples", "under"], rows),
+        table(
+            [
+                "histogram",
+                "paper",
+                "their procedure",
+                "after our search",
+                "in our pyramid",
+                "optimizer there",
+            ],
+            rows,
+        ),
         f"Errors under one 4 mm slice: by their procedure this {verdict(errors.max() < 4)} "
-        f"({(errors < 4).sum()} of {len(errors)} runs), and inside our pyramid it {verdict(worst < 4)}.",
+        f"({(errors < 4).sum()} of {len(errors)} runs), and inside our pyramid it {verdict(worst < 4)}. "
+        "These scans have the same slice thickness, so with their centres together the slices coincide, and "
+        "any tilt at first lowers MI. Powell can stay on that ridge. The remaining experiments therefore "
+        "start from our search.",
     ]
 
 

@@ -34,10 +34,11 @@ def slices(size: int) -> list[torchmi.Image]:
 
 
 def kinkiness(trace: list[float]) -> float:
-    """The mean bend of a trace at whole pixels over the mean bend elsewhere; near 1 if it has no kinks."""
+    """The mean bend of a trace at whole pixels over that just beside them; near 1 if it has no kinks."""
     bends = np.abs(np.diff(trace, 2))
-    whole = np.arange(1, len(trace) - 1) % _PER_PIXEL == 0
-    return float(bends[whole].mean() / bends[~whole].mean())
+    phases = np.arange(1, len(trace) - 1) % _PER_PIXEL
+    beside = np.isin(np.minimum(phases, _PER_PIXEL - phases), (1, 2, 3))
+    return float(bends[phases == 0].mean() / bends[beside].mean())
 
 
 def traces(size: int = 128, reach: int = 6) -> dict:
@@ -112,8 +113,8 @@ def _traces(found: dict, docs: Path) -> list[str]:
         "### Figs. 7 and 9: kinks at whole pixels",
         common.shown(figure, docs, "xu-traces", "MI and its slope against a shift"),
         "128×128, 32 bins, `step=1`, and a mask that keeps the overlap constant. A kink is a jump in the "
-        "slope. The table has the mean second difference at whole pixels over that elsewhere, at 20 points "
-        "a pixel; a curve without kinks gives about 1.",
+        "slope. The table has the mean second difference at whole pixels over that just beside them, at 20 "
+        "points a pixel; a curve without kinks gives about 1.",
         table(["histogram", "paper", "along x", "along y"], rows),
         f"That partial volume has kinks {verdict(min(kinks['pv']) > 5)}, and that the continuous model has "
         f"none {verdict(max(kinks['continuous']) < 2)}.",
