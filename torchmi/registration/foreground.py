@@ -9,7 +9,8 @@ from torchmi.similarity.estimator import Level
 _CONTRAST = 0.15
 _SURROUND = 3
 _RIM_DEPTH = 2
-_RIM_DENSITY = 0.06
+_RIM_DENSITY = 0.01
+_FEATURELESS = 0.03
 
 
 class Foreground:
@@ -19,7 +20,8 @@ class Foreground:
         grid: of the arrays below.
         region: booleans, the subject with a few voxels around it.
         detail: the subject, sparser at its rim. The outline holds the strongest edges, and each modality
-            puts them in a slightly different place, so at full weight they would bias the result.
+            puts them in a slightly different place, so at full weight they would bias the result. A
+            subject that is thin, or flat inside, keeps its rim.
         centre: (D,) world point.
         spread: (D, D) covariance of the subject's points.
         volume: in cubic millimetres, or square ones in 2-D.
@@ -39,7 +41,10 @@ class Foreground:
         self.region = ndimage.maximum_filter(subject, 2 * _SURROUND + 1) & allowed
         interior = ndimage.binary_erosion(subject | ~allowed, iterations=_RIM_DEPTH, border_value=1) & allowed
         rim = ndimage.maximum_filter(subject, 3) & allowed
-        self.detail = np.maximum(interior, _RIM_DENSITY * rim, dtype=np.float32)
+        has_detail = interior.sum() > subject.sum() / 4 and values[interior].std() > _FEATURELESS * np.ptp(
+            values
+        )
+        self.detail = np.maximum(interior, (_RIM_DENSITY if has_detail else 1) * rim, dtype=np.float32)
 
         indices = np.array(subject.nonzero(), np.float64)
         mean, linear = indices.mean(1), self.grid.affine[:-1, :-1]

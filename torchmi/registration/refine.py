@@ -21,6 +21,8 @@ _LONGEST_STEP = 2.0
 _FINAL_TOLERANCE = 0.005
 _COARSE_TOLERANCE = 0.04
 _MANY_SAMPLES = 300_000
+# In nats. Below this range there is no match to make more exact.
+_WEAK = 0.05, 0.26
 
 
 class Refined(NamedTuple):
@@ -53,11 +55,24 @@ def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Pr
         )
         pose = np.array(record.matrix)
         history.append(record)
+    is_default = settings.samples is None and settings.step is None and settings.optimizer == "lm"
+    is_weak = settings.measure == "mi" and _WEAK[0] < -min(record.losses) < _WEAK[1]
+    if is_default and is_weak and record.samples < _MANY_SAMPLES:
+        # Images that share little, such as PET and MR, have a flat optimum that the choice of samples moves.
+        more = replace(settings, samples=4 * record.samples, bins=record.bins)
+        history[-1], converged = _solve_level(pair, pose, kind, more, 0, spacings[0], rehearse=False)
+        pose = np.array(history[-1].matrix)
     return Refined(pose, history, converged)
 
 
 def _solve_level(
-    pair: Pair, pose: np.ndarray, kind: str, settings: Settings, level: int, spacing: float
+    pair: Pair,
+    pose: np.ndarray,
+    kind: str,
+    settings: Settings,
+    level: int,
+    spacing: float,
+    rehearse: bool = True,
 ) -> tuple[LevelRecord, bool]:
     tolerance = spacing * (_COARSE_TOLERANCE if level else _FINAL_TOLERANCE)
     longest = spacing * _LONGEST_STEP
@@ -65,7 +80,7 @@ def _solve_level(
     if settings.optimizer in DERIVATIVE_FREE:
         motions = motions.in_plane_first()
     estimator = _estimator(pair, pose, settings, level, spacing)
-    if settings.optimizer == "lm" and settings.step is None and len(estimator) > _MANY_SAMPLES:
+    if rehearse and settings.optimizer == "lm" and settings.step is None and len(estimator) > _MANY_SAMPLES:
         # A tenth of the samples gets close and measures the curvature, which leaves few steps for all of them.
         fewer = replace(settings, samples=len(estimator) // 10, bins=estimator.bins)
         rough = Objective(_estimator(pair, pose, fewer, 0, spacing), measure, motions, pose[None])
