@@ -26,9 +26,7 @@ def generator():
     """The module make_cases.py, which also defines the error."""
     path = DATA.parent / "make_cases.py"
     if not path.is_file():
-        raise SystemExit(
-            f"skipped: {path} is missing; set TORCHMI_DATA to the folder of test images beside it"
-        )
+        raise SystemExit(f"skipped: {path} is missing; set TORCHMI_DATA to the folder of test images beside it")
     spec = importlib.util.spec_from_file_location("make_cases", path)
     module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
@@ -77,9 +75,7 @@ def _scanned(voxels, rng, spacing, blur, noise):
     motion = make.random_motion(rng, make.centre(make.as_nifti(voxels, affine)), (3, 12), (2, 15))
     smooth = ndimage.gaussian_filter(voxels.astype(np.float32), np.hypot(blur, 0.35 * np.array(spacing)))
     shape = tuple((np.array(voxels.shape) / spacing).astype(int))
-    scan = ndimage.affine_transform(
-        smooth, np.linalg.inv(affine) @ motion @ grid, output_shape=shape, order=1
-    )
+    scan = ndimage.affine_transform(smooth, np.linalg.inv(affine) @ motion @ grid, output_shape=shape, order=1)
     return scan + rng.normal(0, noise, shape), grid, motion
 
 
@@ -100,9 +96,7 @@ def ct(rng):
     """Simulated CT in Hounsfield units: bone wherever the head gives no PD signal, and almost flat tissue."""
     t1, pd, head, _, _ = _phantom()
     bone = ndimage.minimum_filter(head, 7) * np.clip(1 - pd / 0.5, 0, 1)
-    yield from _against_t1(
-        rng, head * (1 + 0.03 * t1) + 1.2 * bone, (1.2, 1.2, 3), noise=0.01, units=(1000, -1000)
-    )
+    yield from _against_t1(rng, head * (1 + 0.03 * t1) + 1.2 * bone, (1.2, 1.2, 3), noise=0.01, units=(1000, -1000))
 
 
 def pet(rng):
@@ -127,10 +121,7 @@ def epi(rng):
 def slices(rng):
     """ITK's T1 and PD slices as volumes one pixel thick, the PD turned by up to 50 degrees and shifted."""
     names = "BrainT1SliceBorder20.png", "BrainProtonDensitySliceBorder20.png"
-    t1, pd = (
-        np.asarray(Picture.open(DATA / "itk-slices" / name).convert("L"), float).T[..., None]
-        for name in names
-    )
+    t1, pd = (np.asarray(Picture.open(DATA / "itk-slices" / name).convert("L"), float).T[..., None] for name in names)
     make = generator()
     fixed = make.as_nifti(t1, np.eye(4))
     for _ in range(6):

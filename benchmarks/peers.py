@@ -34,9 +34,7 @@ def simpleitk(fixed: Path, moving: Path, transform: str, search: bool = False) -
         return registration
 
     geometry = sitk.CenteredTransformInitializerFilter.GEOMETRY
-    pose = sitk.Euler3DTransform(
-        sitk.CenteredTransformInitializer(*images, sitk.Euler3DTransform(), geometry)
-    )
+    pose = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(*images, sitk.Euler3DTransform(), geometry))
     if search:
         sweep = method(pose, [4], [0.2])
         sweep.SetOptimizerAsExhaustive([4, 2, 4, 0, 0, 0], np.pi / 4)
@@ -75,9 +73,7 @@ def ants(fixed: Path, moving: Path, transform: str, search: bool = False) -> np.
         start = None
         if search:
             small = [antspy.resample_image(antspy.smooth_image(image, 2), (6, 6, 6)) for image in images]
-            found = antspy.affine_initializer(
-                *small, search_factor=45, radian_fraction=1, txfn=f"{folder}/ai.mat"
-            )
+            found = antspy.affine_initializer(*small, search_factor=45, radian_fraction=1, txfn=f"{folder}/ai.mat")
             start = [_rigid_part(antspy, found)]
         result = antspy.registration(*images, transform.capitalize(), start, outprefix=f"{folder}/")
         return ras_matrix(antspy.read_transform(result["fwdtransforms"][0]).apply_to_point)

@@ -71,9 +71,7 @@ def runs(seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seed", nargs="+", type=int, default=[1, 2])
     total, flagged = Counter(), Counter()
     for seed in parser.parse_args().seed:

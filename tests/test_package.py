@@ -17,9 +17,7 @@ print(*{"lightning", "matplotlib", "SimpleITK", "nitransforms", "dask"} & set(sy
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b""
 
 
-@pytest.mark.parametrize(
-    "view", [lambda a: a.astype(">i2"), lambda a: a[::-1], lambda a: a.T, lambda a: a.tolist()]
-)
+@pytest.mark.parametrize("view", [lambda a: a.astype(">i2"), lambda a: a[::-1], lambda a: a.T, lambda a: a.tolist()])
 def test_an_image_takes_any_array(view):
     array = view(np.arange(12).reshape(3, 4))
     np.testing.assert_array_equal(torchmi.Image(array), array)

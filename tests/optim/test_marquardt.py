@@ -35,9 +35,7 @@ def test_a_batch_converges_even_if_the_offered_curvature_is_off(seed, factor):
 
     def model(parameters, which):
         gradient = np.einsum("bij,bj->bi", curvature[which], parameters - bottom[which])
-        return Quadratic(
-            (gradient * (parameters - bottom[which])).sum(1) / 2, gradient, factor * curvature[which]
-        )
+        return Quadratic((gradient * (parameters - bottom[which])).sum(1) / 2, gradient, factor * curvature[which])
 
     solution = minimise(model, np.zeros((3, 4)), tolerance=1e-6, longest=10, evaluations=25)
     assert solution.converged.all()

@@ -92,9 +92,7 @@ def test_the_overlap_follows_the_transform_and_a_batch_is_its_items():
     criterion = Criterion(FIXED, MOVING, Translation(2, batch=3), step=1, fixed_mask=mask)
     criterion.transform.weights.data = torch.tensor([[0, 0], [0, 5], [0, 500.0]]).double()
     np.testing.assert_allclose(criterion.histogram().detach().sum((1, 2)), [200, 150, 0])
-    torch.testing.assert_close(
-        criterion(), torch.stack([criterion(row) for row in criterion.transform.weights])
-    )
+    torch.testing.assert_close(criterion(), torch.stack([criterion(row) for row in criterion.transform.weights]))
 
 
 def test_float32_agrees_with_float64():

@@ -53,9 +53,7 @@ def test_each_kind_finds_its_own_motion_in_a_picture(kind, weights):
 
 @pytest.mark.parametrize("optimizer", ["lm", "adam", "sgd", "lbfgs"])
 def test_each_gradient_optimizer_converges(optimizer):
-    assert (
-        gap(register(FIXED, MOVING, optimizer=optimizer, search="none", samples=20000).matrix, RIGID) < 0.15
-    )
+    assert gap(register(FIXED, MOVING, optimizer=optimizer, search="none", samples=20000).matrix, RIGID) < 0.15
 
 
 def test_the_portable_kernels_give_the_same_pose(monkeypatch):
@@ -85,9 +83,7 @@ def test_the_intensity_scale_changes_nothing(gain, offset):
 def test_the_axis_order_changes_nothing():
     expected = register(FIXED, MOVING).matrix
     images = [nibabel.Nifti1Image(np.asarray(image), image.affine) for image in (FIXED, MOVING)]
-    for order, flips in zip(
-        itertools.permutations(range(3)), itertools.product((1, -1), repeat=3), strict=False
-    ):
+    for order, flips in zip(itertools.permutations(range(3)), itertools.product((1, -1), repeat=3), strict=False):
         stored = (image.as_reoriented(np.column_stack([order, flips])) for image in images)
         assert gap(register(*stored).matrix, expected) < 1e-3
 
@@ -122,25 +118,19 @@ def test_a_mask_picks_the_part_to_follow():
     left = np.zeros(CAMERA.shape, bool)
     left[20:-20, :62] = True
     for masks in ({"fixed_mask": left}, {"moving_mask": left}):
-        np.testing.assert_allclose(
-            register(CAMERA, moving, "translation", **masks).matrix[:2, 2], [3, 0], atol=0.05
-        )
+        np.testing.assert_allclose(register(CAMERA, moving, "translation", **masks).matrix[:2, 2], [3, 0], atol=0.05)
 
 
 @pytest.mark.parametrize("slice_is_fixed", [True, False])
 def test_one_slice_finds_its_place_in_a_volume(slice_is_fixed):
     plane = anatomy(centred((64, 60, 1), (1, 1, 2), (5, 0, 0), (0, 0, 4)))
-    matrix = (
-        register(plane, MOVING).matrix if slice_is_fixed else np.linalg.inv(register(MOVING, plane).matrix)
-    )
+    matrix = register(plane, MOVING).matrix if slice_is_fixed else np.linalg.inv(register(MOVING, plane).matrix)
     assert np.linalg.norm(apply_matrix(matrix - RIGID, inside(plane.grid)), axis=-1).mean() < 0.5
 
 
 def test_a_shape_with_nothing_inside_is_placed_by_its_outline():
     rows, columns = np.mgrid[:120, :120]
-    shape = ((rows - 55) ** 2 / 900 + (columns - 60) ** 2 / 300 < 1) | (
-        (abs(rows - 70) < 6) & (abs(columns - 80) < 15)
-    )
+    shape = ((rows - 55) ** 2 / 900 + (columns - 60) ** 2 / 300 < 1) | ((abs(rows - 70) < 6) & (abs(columns - 80) < 15))
     np.testing.assert_allclose(
         register(shape, np.roll(shape, (7, -4), (0, 1))).matrix[:2], [[1, 0, 7], [0, 1, -4]], atol=0.1
     )

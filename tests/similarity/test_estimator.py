@@ -50,9 +50,7 @@ class Problem:
         self.points = points[seen]
         values = ndimage.map_coordinates(self.fixed, self.indices[seen].T, order=degree, mode="mirror")
         self.fixed_window = beta(np.arange(BINS) - self.to_bins(values)[:, None])
-        coefficients = (
-            ndimage.spline_filter(self.moving, degree, mode="mirror") if degree > 1 else self.moving
-        )
+        coefficients = ndimage.spline_filter(self.moving, degree, mode="mirror") if degree > 1 else self.moving
         self.coefficients = np.pad(coefficients, 3, "reflect")
 
     @staticmethod
@@ -69,9 +67,7 @@ class Problem:
         nodes = (torch.arange(length) - 3.0 for length in self.coefficients.shape)
         bases = [torch_beta(x[:, None] - k) for x, k in zip(moved.T, nodes, strict=True)]
         values = self.to_bins(self.contract(bases, torch.einsum, torch.tensor(self.coefficients)))
-        joint = (
-            torch_beta(torch.arange(BINS) - values[:, None]).T @ torch.tensor(self.fixed_window) / len(values)
-        )
+        joint = torch_beta(torch.arange(BINS) - values[:, None]).T @ torch.tensor(self.fixed_window) / len(values)
         independent = joint.sum(1, keepdim=True) * joint.sum(0)
         return -(joint[joint > 0] * (joint[joint > 0] / independent[joint > 0]).log()).sum()
 
@@ -91,24 +87,18 @@ class Problem:
         slopes = GAIN * np.array([self.derivative(a) for a in axes]).T
         bends = GAIN * np.array([[self.derivative(a, b) for a in axes] for b in axes]).T
         first = np.einsum("na,ni->nai", slopes, self.points).reshape(count, -1)
-        second = np.einsum("nab,ni,nj->naibj", bends, self.points, self.points).reshape(
-            count, *[first.shape[1]] * 2
-        )
+        second = np.einsum("nab,ni,nj->naibj", bends, self.points, self.points).reshape(count, *[first.shape[1]] * 2)
 
         joint = beta(offsets).T @ self.fixed_window / count
         marginal = joint.sum(1, keepdims=True)
-        inverse, inverse_marginal = (
-            np.divide(1, p, out=np.zeros_like(p), where=p > 0) for p in (joint, marginal)
-        )
+        inverse, inverse_marginal = (np.divide(1, p, out=np.zeros_like(p), where=p > 0) for p in (joint, marginal))
         logs = np.log(joint * inverse_marginal, out=np.zeros_like(joint), where=joint > 0)
         window_slope = beta(offsets + 0.5, degree=2) - beta(offsets - 0.5, degree=2)  # (25)
         joint_slopes = -np.einsum("nt,nr,np->trp", window_slope, self.fixed_window, first) / count  # (24)
         marginal_slopes = joint_slopes.sum(1)  # (27)
         gradient = -np.einsum("trp,tr->p", joint_slopes, logs)
 
-        pull, push = (
-            np.einsum("nt,nr,tr->n", beta(offsets, k), self.fixed_window, logs) / count for k in (1, 2)
-        )
+        pull, push = (np.einsum("nt,nr,tr->n", beta(offsets, k), self.fixed_window, logs) / count for k in (1, 2))
         dropped = np.einsum("n,npq->pq", pull, second) - np.einsum("n,np,nq->pq", push, first, first)
         kept = np.einsum("tp,tq,t->pq", marginal_slopes, marginal_slopes, inverse_marginal[:, 0])
         kept -= np.einsum("trp,trq,tr->pq", joint_slopes, joint_slopes, inverse)
@@ -123,10 +113,7 @@ def derivatives(estimator, matrix):
 
 
 def assert_agree(actual, expected, tolerance=1e-8):
-    assert (
-        np.abs(np.asarray(actual) - np.asarray(expected)).max()
-        <= tolerance * np.abs(np.asarray(expected)).max()
-    )
+    assert np.abs(np.asarray(actual) - np.asarray(expected)).max() <= tolerance * np.abs(np.asarray(expected)).max()
 
 
 @pytest.mark.parametrize("ndim", [2, 3])
@@ -155,9 +142,7 @@ def test_the_full_hessian_equals_autograds(ndim, implementation):
     _, dropped, kept, _ = problem.closed_form()
 
     def ours(top):
-        return LOSSES["mi"](
-            problem.estimator.histograms(torch.cat([top, torch.tensor(problem.matrix[-1:])])[None])
-        )[0]
+        return LOSSES["mi"](problem.estimator.histograms(torch.cat([top, torch.tensor(problem.matrix[-1:])])[None]))[0]
 
     for loss in (problem.plain_loss, ours):
         hessian = torch.autograd.functional.hessian(loss, torch.tensor(problem.matrix[:-1]))
@@ -172,9 +157,7 @@ def test_reversed_and_pooled_gradients_match_finite_differences(implementation):
     direction = np.zeros((4, 4))
     direction[:3] = np.random.default_rng(0).normal(size=(3, 4))
     for estimator in (Reversed(swapped), Pooled(problem.estimator, Reversed(swapped))):
-        ends = estimator.histograms(
-            torch.tensor(problem.matrix + np.multiply.outer([1e-7, -1e-7], direction))
-        )
+        ends = estimator.histograms(torch.tensor(problem.matrix + np.multiply.outer([1e-7, -1e-7], direction)))
         ahead, behind = LOSSES["mi"](ends)
         slope = derivatives(estimator, problem.matrix)[1] @ direction[:3].ravel()
         assert slope == pytest.approx((ahead - behind).item() / 2e-7, rel=1e-5)

@@ -25,17 +25,13 @@ def test_rotations_match_scipy_at_every_angle(seed, angle):
     axis = Rotation.random(random_state=seed).apply([1, 0, 0])
     expected = Rotation.from_rotvec(axis * angle).as_matrix()
     np.testing.assert_allclose(rotation_matrix(torch.tensor(axis * angle)), expected, atol=1e-14)
-    np.testing.assert_allclose(
-        Rotation.from_rotvec(rotation_vector(expected)).as_matrix(), expected, atol=1e-14
-    )
+    np.testing.assert_allclose(Rotation.from_rotvec(rotation_vector(expected)).as_matrix(), expected, atol=1e-14)
 
 
 @pytest.mark.parametrize("vector", [[0, 0, 0], [0, np.pi / 2, 0], [np.pi, 0, 0]])
 def test_no_orientation_loses_a_degree_of_freedom(vector):
     vector = torch.tensor(vector, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(rotation_matrix, vector) and torch.autograd.gradgradcheck(
-        rotation_matrix, vector
-    )
+    assert torch.autograd.gradcheck(rotation_matrix, vector) and torch.autograd.gradgradcheck(rotation_matrix, vector)
     jacobian = torch.autograd.functional.jacobian(rotation_matrix, vector).reshape(9, 3)
     assert torch.linalg.svdvals(jacobian).min() > 0.8
 
@@ -64,9 +60,7 @@ def test_a_matrix_survives_any_change_of_centre(kind, ndim, seed):
 
 def test_weights_are_millimetres_at_the_radius():
     turn = Rigid(3, [10, 0, 0], radius=50).using(torch.tensor([0, 0, 2, 0, 0, 0.01], dtype=torch.float64))
-    np.testing.assert_allclose(
-        turn(torch.tensor([[10.0, 0, 0], [60, 0, 0]])), [[10, 0, 2], [60, 0.01, 2]], atol=1e-5
-    )
+    np.testing.assert_allclose(turn(torch.tensor([[10.0, 0, 0], [60, 0, 0]])), [[10, 0, 2], [60, 0.01, 2]], atol=1e-5)
 
 
 def test_passed_in_weights_get_the_gradient_and_leave_the_layer_alone():

@@ -36,9 +36,7 @@ class Lanes(types.Type):
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(
-            manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.width)
-        )
+        super().__init__(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.width))
 
 
 def _width(like: Any) -> int:
@@ -65,9 +63,7 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
     lanes = Lanes(array.dtype, _width(like))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(
-            _address(context, builder, signature, args, lanes), align=lanes.dtype.bitwidth // 8
-        )
+        return builder.load(_address(context, builder, signature, args, lanes), align=lanes.dtype.bitwidth // 8)
 
     return lanes(array, offset, like), generate
 
@@ -148,9 +144,7 @@ def _define_arithmetic(instruction: str, *operators: Any) -> None:
         lanes = left if isinstance(left, Lanes) else right
 
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = (
-                _spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True)
-            )
+            operands = (_spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True))
             return getattr(builder, instruction)(*operands, flags=_FLAGS)
 
         return lanes(left, right), generate

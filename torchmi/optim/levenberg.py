@@ -55,9 +55,7 @@ class State:
         length = np.linalg.norm(step, axis=1, keepdims=True)
         return step / np.maximum(1, length / longest)
 
-    def update(
-        self, which: np.ndarray, step: np.ndarray, trial: Quadratic, smooth_within: float
-    ) -> np.ndarray:
+    def update(self, which: np.ndarray, step: np.ndarray, trial: Quadratic, smooth_within: float) -> np.ndarray:
         """Keep or reject the `trial` at the end of each step of the problems `which`; returns which were kept.
 
         Samples that enter or leave the overlap make the loss jump, which the gradient ignores. So a step
@@ -76,17 +74,13 @@ class State:
             scale = np.clip(ratio, self.scale[which] / 4, 4 * self.scale[which]).clip(1e-3, 1e3)
             # Only halfway: the ratio is measured in one direction and applied to all.
             self.scale[which] = np.where(kept, np.sqrt(scale * self.scale[which]), self.scale[which])
-            curvature = np.where(
-                kept[:, None, None], self.scale[which, None, None] * trial.curvature, curvature
-            )
+            curvature = np.where(kept[:, None, None], self.scale[which, None, None] * trial.curvature, curvature)
         usable = np.isfinite(trial.loss)[:, None, None]
         self.curvature[which] = np.where(usable, _secant_update(curvature, step, change), curvature)
 
         factor = np.where(kept, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR)
         # After a rejection the damping must be large enough to shorten the next step at all.
-        self.damping[which] = np.maximum(self.damping[which] * factor, np.where(kept, 0, 0.5)).clip(
-            *_DAMPING_RANGE
-        )
+        self.damping[which] = np.maximum(self.damping[which] * factor, np.where(kept, 0, 0.5)).clip(*_DAMPING_RANGE)
         moved = which[kept]
         self.parameters[moved] += step[kept]
         self.loss[moved], self.gradient[moved] = trial.loss[kept], trial.gradient[kept]
@@ -117,9 +111,7 @@ def minimise(
     for count in range(1, evaluations + 1):
         step = state.propose(longest)[active]
         # The first step of a problem may be short only because its curvature is not yet corrected.
-        done = np.linalg.norm(step, axis=1) < (
-            tolerance if count > 1 or scale is not None else tolerance / 10
-        )
+        done = np.linalg.norm(step, axis=1) < (tolerance if count > 1 or scale is not None else tolerance / 10)
         state.parameters[active[done]] += step[done]
         converged[active[done]] = True
         active, step = active[~done], step[~done]
@@ -142,16 +134,11 @@ def _secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) 
     change = np.where(np.isfinite(change), change, predicted)
     measured = (change * step).sum(1)
     too_flat = measured < 0.2 * expected
-    trust = np.divide(0.8 * expected, expected - measured, out=np.ones_like(expected), where=too_flat)[
-        :, None
-    ]
+    trust = np.divide(0.8 * expected, expected - measured, out=np.ones_like(expected), where=too_flat)[:, None]
     change = trust * change + (1 - trust) * predicted
 
     def outer(vector: np.ndarray) -> np.ndarray:
         norm = (vector * step).sum(1)[:, None]
-        return (
-            vector[:, :, None]
-            * np.divide(vector, norm, out=np.zeros_like(vector), where=norm > 0)[:, None, :]
-        )
+        return vector[:, :, None] * np.divide(vector, norm, out=np.zeros_like(vector), where=norm > 0)[:, None, :]
 
     return curvature + outer(change) - outer(predicted)

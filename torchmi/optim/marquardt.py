@@ -86,9 +86,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         finally:
             self._assign(state.parameters[0])
         # Plain numbers, because `load_state_dict` would round tensors to the parameters' dtype.
-        memory.update(
-            {name: getattr(state, name)[0].tolist() for name in ("loss", "damping", "scale", "curvature")}
-        )
+        memory.update({name: getattr(state, name)[0].tolist() for name in ("loss", "damping", "scale", "curvature")})
         return loss
 
     def _evaluate(self, closure: Callable[[], Tensor]) -> tuple[Tensor, Quadratic]:
@@ -99,19 +97,13 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             loss = closure()
             if all(parameter.grad is None for parameter in parameters):
                 if not (isinstance(loss, Tensor) and loss.requires_grad):
-                    raise InputError(
-                        "the closure's loss has no gradient; it needs a derivative-free optimizer"
-                    )
+                    raise InputError("the closure's loss has no gradient; it needs a derivative-free optimizer")
                 loss.sum().backward()
-        gradient = np.concatenate(
-            [_flat(torch.zeros_like(p) if p.grad is None else p.grad) for p in parameters]
-        )
+        gradient = np.concatenate([_flat(torch.zeros_like(p) if p.grad is None else p.grad) for p in parameters])
         offer = getattr(loss, "curvature", None)
         curvature = None if offer is None else offer(parameters, group["curvature"])
         loss = torch.as_tensor(loss).detach()
-        return loss, Quadratic(
-            _flat(loss.sum()), gradient[None], None if curvature is None else curvature[None]
-        )
+        return loss, Quadratic(_flat(loss.sum()), gradient[None], None if curvature is None else curvature[None])
 
     @torch.no_grad()
     def _assign(self, values: np.ndarray) -> None:

@@ -67,9 +67,7 @@ class Criterion(nn.Module):
         inputs = Inputs.read(fixed, moving, fixed_mask, moving_mask, device)
         grid = inputs.images[0].grid
         if not isinstance(transform, Transform) or transform.ndim != grid.ndim:
-            raise InputError(
-                f"{grid.ndim}-D images need a {grid.ndim}-D transform layer, such as Rigid({grid.ndim})"
-            )
+            raise InputError(f"{grid.ndim}-D images need a {grid.ndim}-D transform layer, such as Rigid({grid.ndim})")
         is_double = any(image.data.dtype == torch.float64 for image in inputs.images)
         dtype = torch.float64 if is_double and inputs.device.type != "mps" else torch.float32
         scans = [
@@ -82,9 +80,7 @@ class Criterion(nn.Module):
         fixed_level, moving_level = (scan.level(spacing) for scan in scans)
         shape = fixed_level.grid.shape
         if step is None:
-            indices = sampling.scattered(
-                shape, samples or min(max(math.prod(shape), 4096), _MOST_SAMPLES), seed
-            )
+            indices = sampling.scattered(shape, samples or min(max(math.prod(shape), 4096), _MOST_SAMPLES), seed)
         else:
             indices = sampling.regular(shape, scans[0].in_standard_order(step))
         self.estimator = ESTIMATORS[histogram](
@@ -152,17 +148,9 @@ class Criterion(nn.Module):
         # The gradient is linear in the table that it starts from, so its derivative there is dp / d(weight).
         table = torch.zeros_like(joint, requires_grad=True)
         (gradient,) = torch.autograd.grad(joint, self.transform.weights, table, create_graph=True)
-        slopes = torch.stack(
-            [torch.autograd.grad(entry, table, retain_graph=True)[0] for entry in gradient.flatten()]
-        )
+        slopes = torch.stack([torch.autograd.grad(entry, table, retain_graph=True)[0] for entry in gradient.flatten()])
 
         def information(probabilities: Tensor, slopes: Tensor) -> Tensor:
             return (slopes / probabilities.clamp_min(1e-12)).flatten(1) @ slopes.flatten(1).T
 
-        return (
-            (information(joint, slopes) - information(joint.sum(-1), slopes.sum(-1)))
-            .detach()
-            .cpu()
-            .double()
-            .numpy()
-        )
+        return (information(joint, slopes) - information(joint.sum(-1), slopes.sum(-1))).detach().cpu().double().numpy()

@@ -31,9 +31,7 @@ class Foreground:
         self.grid = level.grid
         values = ndimage.uniform_filter(level.spline.coefficients.cpu().numpy(), 3)
         allowed = (
-            np.ones(values.shape, bool)
-            if level.mask is None
-            else _touched(level.mask.cpu().numpy(), values.shape)
+            np.ones(values.shape, bool) if level.mask is None else _touched(level.mask.cpu().numpy(), values.shape)
         )
         subject = _subject(values) & allowed
         if subject.sum() < max(2**values.ndim, allowed.sum() / 100):
@@ -41,9 +39,7 @@ class Foreground:
         self.region = ndimage.maximum_filter(subject, 2 * _SURROUND + 1) & allowed
         interior = ndimage.binary_erosion(subject | ~allowed, iterations=_RIM_DEPTH, border_value=1) & allowed
         rim = ndimage.maximum_filter(subject, 3) & allowed
-        has_detail = interior.sum() > subject.sum() / 4 and values[interior].std() > _FEATURELESS * np.ptp(
-            values
-        )
+        has_detail = interior.sum() > subject.sum() / 4 and values[interior].std() > _FEATURELESS * np.ptp(values)
         self.detail = np.maximum(interior, (_RIM_DENSITY if has_detail else 1) * rim, dtype=np.float32)
 
         indices = np.array(subject.nonzero(), np.float64)
@@ -72,9 +68,7 @@ class Foreground:
 def _subject(values: np.ndarray) -> np.ndarray:
     """What stands out from the frame of an image, holes included."""
     # A scan often cuts through the subject, so its faces are no sample of the surround. Its edges are.
-    on_face = (
-        np.isin(axis, (0, axis.size - 1)).astype(np.int8) for axis in np.ix_(*map(range, values.shape))
-    )
+    on_face = (np.isin(axis, (0, axis.size - 1)).astype(np.int8) for axis in np.ix_(*map(range, values.shape)))
     frame = sum(on_face) >= values.ndim - 1
     low, high = np.quantile(values, [0.001, 0.999])
     plain = np.abs(values - np.median(values[frame])) < _CONTRAST * (high - low)

@@ -49,9 +49,7 @@ class Inputs(NamedTuple):
                     f"the {role} image must be 2-D or 3-D, without batch or channel axes, not {image.shape}"
                 )
         if images[0].ndim != images[1].ndim:
-            raise InputError(
-                f"the fixed image is {images[0].ndim}-D but the moving image is {images[1].ndim}-D"
-            )
+            raise InputError(f"the fixed image is {images[0].ndim}-D but the moving image is {images[1].ndim}-D")
         masks = [_read_mask(*given) for given in zip((fixed_mask, moving_mask), images, _ROLES, strict=True)]
         return cls(images, masks, _usable(images[0].data.device if device is None else device))
 
@@ -81,9 +79,7 @@ def read_pose(initial: Any, inputs: Inputs) -> np.ndarray:
         initial = linear_part(initial)
     pose = as_tensor(initial).detach().cpu().double().numpy().copy()
     if pose.shape != (size, size):
-        raise InputError(
-            f"initial must be one {size}x{size} matrix for {size - 1}-D images, not {pose.shape}"
-        )
+        raise InputError(f"initial must be one {size}x{size} matrix for {size - 1}-D images, not {pose.shape}")
     if not np.isfinite(pose).all() or np.linalg.matrix_rank(pose[:-1, :-1]) < size - 1:
         raise InputError(f"initial is singular or not finite: {pose.tolist()}")
     if not np.allclose(pose[-1], np.eye(size)[-1], atol=1e-6):
@@ -98,17 +94,13 @@ def _read_mask(source: ImageLike | None, image: Image, role: str) -> np.ndarray 
     mask = as_image(source)
     is_bare = isinstance(source, np.ndarray | torch.Tensor | list | tuple)
     if mask.shape != (image.shape if is_bare else mask.grid.shape) or mask.ndim != image.ndim:
-        raise InputError(
-            f"the {role} mask of shape {mask.shape} does not fit its image of shape {image.shape}"
-        )
+        raise InputError(f"the {role} mask of shape {mask.shape} does not fit its image of shape {image.shape}")
     inside = as_array(mask) > 0
     if not inside.any():
         raise InputError(f"the {role} mask is empty")
     if not is_bare and not mask.grid.matches(image.grid):
         to_mask = np.linalg.inv(mask.affine) @ image.affine
-        inside = ndimage.affine_transform(
-            inside, to_mask, output_shape=image.shape, order=0, mode="grid-constant"
-        )
+        inside = ndimage.affine_transform(inside, to_mask, output_shape=image.shape, order=0, mode="grid-constant")
         if not inside.any():
             raise InputError(f"the {role} mask is empty where the {role} image lies")
     return inside
@@ -118,6 +110,4 @@ def _usable(device: torch.device | str) -> torch.device:
     try:
         return torch.zeros(1, device=device).cpu().new_zeros(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"device {str(device)!r} is not available: {str(error).splitlines()[0][:120]}"
-        ) from None
+        raise InputError(f"device {str(device)!r} is not available: {str(error).splitlines()[0][:120]}") from None

@@ -29,9 +29,7 @@ def spacings(fixed: Grid, moving: Grid, count: int | None = None) -> list[float]
 
     def worth_adding(spacing: float) -> bool:
         shapes = [coarse_grid(grid, spacing).shape for grid in grids]
-        shrinks = any(
-            shape != coarse_grid(grid, sizes[-1]).shape for shape, grid in zip(shapes, grids, strict=True)
-        )
+        shrinks = any(shape != coarse_grid(grid, sizes[-1]).shape for shape, grid in zip(shapes, grids, strict=True))
         return shrinks and all(_has_enough(shape) for shape in shapes)
 
     while worth_adding(2 * sizes[-1]) if count is None else len(sizes) < count:

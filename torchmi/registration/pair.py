@@ -61,9 +61,7 @@ class Pair:
         self.foregrounds = map_threads(outline, 2)
         self.thin = [bool(scan.thin_axes.any()) for scan in self.scans]
         self.normals = [_normal(scan) for scan in self.scans] if all(self.thin) else None
-        self.smaller = min(
-            (0, 1), key=lambda side: (not self.can_sample(side), self.foregrounds[side].volume)
-        )
+        self.smaller = min((0, 1), key=lambda side: (not self.can_sample(side), self.foregrounds[side].volume))
 
     def motions(self, kind: str) -> Motions:
         """The observable motions of a kind, about the middle of the fixed image's subject."""
@@ -85,18 +83,14 @@ class Pair:
 
         def build(index: int) -> Estimator:
             side = sides[index]
-            indices = sampling.scattered(
-                images[side].grid.shape, count // len(sides), self.seed, densities[side]
-            )
+            indices = sampling.scattered(images[side].grid.shape, count // len(sides), self.seed, densities[side])
             estimator = kind(images[side], images[1 - side], indices, bins)
             return Reversed(estimator) if side else estimator
 
         parts = map_threads(build, len(sides))
         return parts[0] if len(parts) == 1 else Pooled(*parts)
 
-    def densities(
-        self, pose: np.ndarray, detail: bool, sides: tuple[int, ...] = (0, 1)
-    ) -> list[np.ndarray | None]:
+    def densities(self, pose: np.ndarray, detail: bool, sides: tuple[int, ...] = (0, 1)) -> list[np.ndarray | None]:
         """Where to sample the (fixed, moving) subjects near a pose: their `detail`, or else their whole region."""
         densities: list[np.ndarray | None] = [None, None]
         for side in [side for side in sides if self.can_sample(side)] or sides:
@@ -113,14 +107,10 @@ class Pair:
         """
         least = self.foregrounds[self.smaller].volume
         densities = [
-            subject.region
-            if side == self.smaller or (subject.volume < 2 * least and self.can_sample(side))
-            else None
+            subject.region if side == self.smaller or (subject.volume < 2 * least and self.can_sample(side)) else None
             for side, subject in enumerate(self.foregrounds)
         ]
-        return Objective(
-            self.estimator(spacing, densities, count, bins), LOSSES["mi"], self.motions(kind), poses
-        )
+        return Objective(self.estimator(spacing, densities, count, bins), LOSSES["mi"], self.motions(kind), poses)
 
     def can_sample(self, side: int) -> bool:
         """Whether samples in one image can land in the other, which is not so if only the other is thin."""

@@ -50,9 +50,7 @@ def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Pr
         optimizer = settings.optimizer
         if optimizer == "powell-lm":
             optimizer = "lm" if history else "powell"
-        record, converged = _solve_level(
-            pair, pose, kind, replace(settings, optimizer=optimizer), level, spacing
-        )
+        record, converged = _solve_level(pair, pose, kind, replace(settings, optimizer=optimizer), level, spacing)
         pose = np.array(record.matrix)
         history.append(record)
     is_default = settings.samples is None and settings.step is None and settings.optimizer == "lm"
@@ -118,5 +116,5 @@ def _estimator(pair: Pair, pose: np.ndarray, settings: Settings, level: int, spa
         for scan, density in zip(pair.scans, densities, strict=True)
         if density is not None
     )
-    count = levels.sample_count(voxels, len(pose) - 1, level, settings.samples)
+    count = levels.sample_count(float(voxels), len(pose) - 1, level, settings.samples)
     return pair.estimator(spacing, densities, count, settings.bins or levels.grey_cone(count), kind)

@@ -21,7 +21,7 @@ from torchmi.registration.methods import check_combination
 from torchmi.registration.motions import KINDS
 from torchmi.registration.multiscale import align_across_scales
 from torchmi.registration.pair import Pair
-from torchmi.registration.result import Result
+from torchmi.registration.result import Result, Status
 from torchmi.registration.settings import Settings, TransformName
 from torchmi.registration.starts import from_landmarks
 from torchmi.transforms.base import Transform
@@ -151,13 +151,14 @@ def _predict(model: nn.Module, inputs: Inputs, settings: Settings, progress: Pro
         return _optimise(inputs, pose, dataclasses.replace(settings, transform=kind, search="none"), progress)
     if settings.refine:
         transform, history = refine_field(transform, *images, *masks, settings)
-    return Result(transform, *inputs.images, settings=settings, history=history)
+    return Result(transform, inputs.images[0], inputs.images[1], settings, history)
 
 
 def _result(transform: Transform, inputs: Inputs, settings: Settings, found: Alignment) -> Result:
     evidence, reason = found.verdict
-    status = "ok" if reason is None else "doubtful"
-    return Result(transform, *inputs.images, settings, found.history, status, reason, evidence)
+    status: Status = "ok" if reason is None else "doubtful"
+    fixed, moving = inputs.images
+    return Result(transform, fixed, moving, settings, found.history, status, reason, evidence)
 
 
 def _layer(pose: np.ndarray, kind: str, pair: Pair) -> Linear:

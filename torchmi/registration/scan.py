@@ -61,9 +61,7 @@ class Scan:
         mask = None if mask is None else mask[window].transpose(order)
         self.origin, top = _usual_range(voxels, mask, role)
         self.unit, self.limits = top - self.origin, _LIMITS
-        scaled, finite = _rescale(
-            voxels, self.origin, self.unit, np.float64 if dtype == torch.float64 else np.float32
-        )
+        scaled, finite = _rescale(voxels, self.origin, self.unit, np.float64 if dtype == torch.float64 else np.float32)
         if finite is not None:
             _fill(scaled, finite)
             mask = finite if mask is None else mask & finite
@@ -112,14 +110,12 @@ def _standard_view(grid: Grid, mask: np.ndarray | None) -> tuple[tuple[slice, ..
     """
     directions = (grid.affine[:-1, :-1] / grid.spacing)[::-1]
     world_axes = range(grid.ndim)
-    order = max(
-        itertools.permutations(world_axes), key=lambda axes: np.abs(directions[world_axes, axes]).sum()
-    )
+    order = max(itertools.permutations(world_axes), key=lambda axes: np.abs(directions[world_axes, axes]).sum())
     window, to_original = [], np.eye(grid.ndim + 1)
     for axis, length in enumerate(grid.shape):
         kept = range(length)
         if mask is not None:
-            (used,) = mask.any(tuple(other for other in world_axes if other != axis)).nonzero()
+            used = np.flatnonzero(mask.any(tuple(other for other in world_axes if other != axis)))
             kept = kept[max(used[0] - _MASK_BORDER, 0) : used[-1] + _MASK_BORDER + 1]
         if directions[order.index(axis), axis] < 0:
             kept = kept[::-1]
@@ -151,11 +147,9 @@ def _usual_range(voxels: np.ndarray, mask: np.ndarray | None, role: str) -> tupl
     raise InputError(f"the {role} image is constant{where}: every voxel is {values[0]:g}")
 
 
-def _rescale(
-    voxels: np.ndarray, origin: float, unit: float, dtype: type
-) -> tuple[np.ndarray, np.ndarray | None]:
+def _rescale(voxels: np.ndarray, origin: float, unit: float, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
     """(voxels - origin) / unit with outliers clipped, and which voxels are finite if not all are."""
-    scaled = np.empty(voxels.shape, dtype)
+    scaled: np.ndarray = np.empty(voxels.shape, dtype)
     rows = max(1, (1 << 17) // scaled[0].size)
     narrow = voxels.dtype.itemsize <= 2 or voxels.dtype == np.float32
     working = dtype if narrow else np.float64

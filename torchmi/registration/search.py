@@ -100,9 +100,7 @@ def distance(first: np.ndarray, second: np.ndarray, subject: Foreground) -> np.n
     return np.sqrt(np.square(shift).sum(-1) + (linear @ subject.spread * linear).sum((-1, -2)))
 
 
-def _best_distinct(
-    poses: np.ndarray, scores: np.ndarray, count: int, subject: Foreground, apart: float
-) -> list[int]:
+def _best_distinct(poses: np.ndarray, scores: np.ndarray, count: int, subject: Foreground, apart: float) -> list[int]:
     kept: list[int] = []
     remaining = np.argsort(-scores, kind="stable")
     while len(remaining) and len(kept) < count:

@@ -31,9 +31,7 @@ def nearby(pair: Pair, given: np.ndarray, turn: bool) -> np.ndarray:
             vectors = _about_normal(pair, np.radians([-60, -40, -20, 20, 40, 60]))
         else:
             golden = (1 + np.sqrt(5)) / 2
-            corners = [
-                np.roll([0, a, b], shift) for a in (-1, 1) for b in (-golden, golden) for shift in range(3)
-            ]
+            corners = [np.roll([0, a, b], shift) for a in (-1, 1) for b in (-golden, golden) for shift in range(3)]
             vectors = _NEARBY_ANGLE * np.array(corners) / np.hypot(1, golden)
         poses.append(_through(linear @ _matrices(vectors), fixed.centre, moving.centre))
     return np.concatenate(poses)
@@ -58,9 +56,7 @@ def principal_axes(pair: Pair) -> np.ndarray:
     fixed, moving = (np.linalg.eigh(subject.spread)[1] for subject in pair.foregrounds)
     flips = np.array(list(itertools.product((1, -1), repeat=len(fixed))))
     rotations = (moving * flips[:, None]) @ fixed.T
-    return _through(
-        rotations[np.linalg.det(rotations) > 0], *(subject.centre for subject in pair.foregrounds)
-    )
+    return _through(rotations[np.linalg.det(rotations) > 0], *(subject.centre for subject in pair.foregrounds))
 
 
 def from_landmarks(fixed_points: ArrayLike, moving_points: ArrayLike, kind: str, ndim: int) -> np.ndarray:
@@ -80,9 +76,7 @@ def from_landmarks(fixed_points: ArrayLike, moving_points: ArrayLike, kind: str,
     elif kind != "translation":
         if rank < ndim - 1:
             needed = "2 distinct points" if ndim == 2 else "3 points that are not on one line"
-            raise InputError(
-                f"the {len(fixed)} landmarks do not determine a rotation: give at least {needed}"
-            )
+            raise InputError(f"the {len(fixed)} landmarks do not determine a rotation: give at least {needed}")
         left, _, right = np.linalg.svd(target.T @ source)
         left[:, -1] *= np.sign(np.linalg.det(left @ right))
         linear = left @ right
@@ -99,12 +93,12 @@ def onto_plane(pair: Pair, pose: np.ndarray) -> np.ndarray:
     carried = np.linalg.inv(pose[:-1, :-1]).T @ pair.normals[0]
     carried *= np.copysign(1 / np.linalg.norm(carried), carried @ normal)
     axis, landing = np.cross(carried, normal), apply_matrix(pose, fixed.centre)
-    turn = _matrices(axis / np.sinc(np.arcsin(min(np.linalg.norm(axis), 1)) / np.pi))
+    turn = _matrices(axis / np.sinc(np.arcsin(np.linalg.norm(axis).clip(max=1)) / np.pi))
     gap = (moving.centre - landing) @ normal
     thickness = max(float((scan.grid.spacing * scan.grid.shape)[scan.thin_axes][0]) for scan in pair.scans)
-    return _through(
-        (turn @ pose[:-1, :-1])[None], fixed.centre, landing + gap * normal * (abs(gap) >= thickness / 2)
-    )[0]
+    return _through((turn @ pose[:-1, :-1])[None], fixed.centre, landing + gap * normal * (abs(gap) >= thickness / 2))[
+        0
+    ]
 
 
 def _slides(pair: Pair, linear: np.ndarray) -> np.ndarray:
@@ -115,10 +109,8 @@ def _slides(pair: Pair, linear: np.ndarray) -> np.ndarray:
     # An even spread of standard deviation s reaches sqrt(3) s from its middle.
     room = np.sqrt(3) * (np.sqrt(np.diag(axes.T @ spreads[1 - pair.smaller] @ axes)) - np.sqrt(variances))
     counts = np.ceil(room / pair.spacings[-1] - 0.5).clip(0).astype(int)
-    counts = counts.clip(0, 2 * _MOST_SLIDES // max(np.count_nonzero(counts), 1))
-    offsets = itertools.product(
-        *(np.linspace(-r, r, 2 * n + 1) * (n > 0) for r, n in zip(room, counts, strict=True))
-    )
+    counts = counts.clip(0, 2 * _MOST_SLIDES // max(int(np.count_nonzero(counts)), 1))
+    offsets = itertools.product(*(np.linspace(-r, r, 2 * n + 1) * (n > 0) for r, n in zip(room, counts, strict=True)))
     return _through(linear[None], fixed.centre, moving.centre + np.array(list(offsets)) @ axes.T)
 
 

@@ -36,9 +36,7 @@ def judge(pair: Pair, refined: Refined, kind: str, rival: float) -> Verdict:
     shift = max(6 * pair.spacings[0], min(subject.radius for subject in pair.foregrounds) / 15)
     spacing = min(pair.spacings, key=lambda size: abs(np.log(3 * size / shift)))
     estimator = pair.estimator(spacing, pair.densities(refined.pose, detail=True), 12000, 24)
-    probe = Objective(
-        estimator, LOSSES["mi"], pair.motions("translation" if kind == "translation" else "rigid"), pose
-    )
+    probe = Objective(estimator, LOSSES["mi"], pair.motions("translation" if kind == "translation" else "rigid"), pose)
     steps = shift * np.eye(len(probe.motions.basis))
     histograms = probe.histograms(probe.poses(np.concatenate([probe.origin, steps, -steps])))
     information = mutual_information(histograms).cpu().numpy()

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torchmi.image import Grid
 from torchmi.kernels import matching
-from torchmi.kernels.sample import MIRROR
 from torchmi.kernels.parzen import parzen_histogram
 from torchmi.kernels.runtime import use_fused
-from torchmi.kernels.sample import Positions, sample
+from torchmi.kernels.sample import MIRROR, Positions, sample
 from torchmi.kernels.stencil import volume_taps
+from torchmi.kernels.trace import Volume, pad
 from torchmi.spline.model import SplineImage
 from torchmi.transforms.linear import transform_points
 
@@ -60,31 +60,25 @@ class Level:
         nearest = (indices.nan_to_num() * mask_last / last.clamp_min(1) + 0.5).clamp_min(0).minimum(mask_last)
         return in_view & self.mask[nearest.long().unbind(-1)]
 
-    def as_volume(self, bins: int) -> matching.Volume:
+    def as_volume(self, bins: int) -> Volume:
         """This level for the fused kernels, which see every image as 3-D."""
         missing = (1,) * (3 - self.grid.ndim)
         coefficients = self.spline.coefficients.numpy().reshape(missing + self.grid.shape)
-        mask = (
-            np.empty((0, 0, 0), bool)
-            if self.mask is None
-            else self.mask.numpy().reshape(*missing, *self.mask.shape)
-        )
+        mask = np.empty((0, 0, 0), bool) if self.mask is None else self.mask.numpy().reshape(*missing, *self.mask.shape)
         margins = np.concatenate([missing, self.margins])
         view = np.array([-margins, np.array(coefficients.shape) - 1 + margins], coefficients.dtype)
         gain = (bins - 3) / (self.limits[1] - self.limits[0])
         to_bins = np.array([gain, 1 - gain * self.limits[0]], coefficients.dtype)
-        return matching.Volume(
-            coefficients, volume_taps(self.spline.degree, self.grid.ndim), mask, view, to_bins
-        )
+        return Volume(coefficients, volume_taps(self.spline.degree, self.grid.ndim), mask, view, to_bins)
 
-    def as_padded_volume(self, bins: int) -> matching.Volume:
+    def as_padded_volume(self, bins: int) -> Volume:
         """`as_volume` with the border that spares the Parzen kernels any test for the edge."""
         return self.as_volume(bins)._replace(coefficients=self._padded)
 
     @cached_property
     def _padded(self) -> np.ndarray:
         volume = self.as_volume(4)
-        return matching.pad(volume.coefficients, volume.taps)
+        return pad(volume.coefficients, volume.taps)
 
 
 class Linearisation(NamedTuple):
@@ -120,9 +114,7 @@ class Estimator:
             volume = fixed.as_padded_volume(bins)
             samples = np.zeros((len(indices), 4), volume.coefficients.dtype)
             samples[:, 3 - fixed.grid.ndim : 3] = indices
-            samples[:, 3] = matching.interpolate(volume, samples, np.eye(3, 4, dtype=samples.dtype)[None])[
-                0, :, 0
-            ]
+            samples[:, 3] = matching.interpolate(volume, samples, np.eye(3, 4, dtype=samples.dtype)[None])[0, :, 0]
             seen = ~np.isnan(samples[:, 3])
             self._samples = samples if seen.all() else np.compress(seen, samples, 0)
             self.indices = torch.from_numpy(self._samples[:, 3 - fixed.grid.ndim : 3])
@@ -187,15 +179,13 @@ class Parzen(Estimator):
         return Linearisation(torch.from_numpy(histograms), pull_back)
 
     @cached_property
-    def _volume(self) -> matching.Volume:
+    def _volume(self) -> Volume:
         return self.moving.as_padded_volume(self.bins)
 
     def _count(self, values: Tensor, seen: Tensor) -> Tensor:
         low, high = values.new_tensor([self.moving.limits, self.fixed.limits]).T
         fixed_values = self.fixed_values.expand_as(values)
-        return parzen_histogram(
-            values, fixed_values, seen, low, (self.bins - 3) / (high - low), (self.bins,) * 2, 3
-        )
+        return parzen_histogram(values, fixed_values, seen, low, (self.bins - 3) / (high - low), (self.bins,) * 2, 3)
 
     def _linearise_portably(self, matrices: np.ndarray) -> Linearisation:
         with torch.enable_grad():

@@ -34,9 +34,7 @@ class Reversed(Estimator):
             # d(inverse) = -inverse @ d(matrix) @ inverse
             jacobian = -np.einsum("nai,njb->nijab", inverses[:, :-1, :-1], inverses).reshape(-1, size, size)
             if curvature is not None:
-                curvature = (jacobian @ curvature.reshape(-1, size, size) @ jacobian.mT).reshape(
-                    curvature.shape
-                )
+                curvature = (jacobian @ curvature.reshape(-1, size, size) @ jacobian.mT).reshape(curvature.shape)
             return (jacobian @ gradient.reshape(-1, size, 1)).reshape(shape), curvature
 
         return Linearisation(inner.histograms.mT, pull_back)

@@ -136,9 +136,7 @@ class Parametric(Linear):
     def using(self, weights: Tensor) -> Self:
         count = self.weights.shape[-1]
         if weights.ndim not in (1, 2) or weights.shape[-1] != count:
-            raise InputError(
-                f"{type(self).__name__} takes ({count},) or (B, {count}) weights, not {weights.shape}"
-            )
+            raise InputError(f"{type(self).__name__} takes ({count},) or (B, {count}) weights, not {weights.shape}")
         return super().using(weights)
 
     def anchor(self, grid: Grid) -> None:

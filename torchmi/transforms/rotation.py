@@ -18,23 +18,15 @@ def rotation_matrix(vector: Tensor) -> Tensor:
     small = square < 1e-4
     angle = torch.where(small, 1, square).sqrt()
     first = torch.where(small, 1 - square / 6 * (1 - square / 20), angle.sin() / angle)
-    second = torch.where(
-        small, 0.5 - square / 24 * (1 - square / 30), 2 * ((angle / 2).sin() / angle).square()
-    )
+    second = torch.where(small, 0.5 - square / 24 * (1 - square / 30), 2 * ((angle / 2).sin() / angle).square())
     identity = torch.eye(3, dtype=vector.dtype, device=vector.device)
-    return (
-        (1 - second * square) * identity
-        + first * cross
-        + second * vector[..., :, None] * vector[..., None, :]
-    )
+    return (1 - second * square) * identity + first * cross + second * vector[..., :, None] * vector[..., None, :]
 
 
 def rotation_vector(matrix: np.ndarray) -> np.ndarray:
     """The rotation vector of the rotation nearest to each (..., D, D) matrix."""
     if matrix.shape[-1] == 2:
-        return np.arctan2(matrix[..., 1, 0] - matrix[..., 0, 1], matrix[..., 0, 0] + matrix[..., 1, 1])[
-            ..., None
-        ]
+        return np.arctan2(matrix[..., 1, 0] - matrix[..., 0, 1], matrix[..., 0, 0] + matrix[..., 1, 1])[..., None]
     # The nearest rotation's quaternion is the leading eigenvector of Davenport's matrix.
     trace = np.trace(matrix, axis1=-2, axis2=-1)
     skew = (matrix - matrix.swapaxes(-1, -2))[..., [2, 0, 1], [1, 2, 0]]
