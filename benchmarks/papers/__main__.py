@@ -36,9 +36,7 @@ def write_page(results: dict[str, dict], docs: Path) -> None:
         own = {run.__name__: results[f"{name}.{run.__name__}"]["numbers"] for run in paper.EXPERIMENTS}
         blocks += paper.section(own, docs)
     wrapped = (
-        block
-        if block[0] in "#|!"
-        else textwrap.fill(block, 110, break_long_words=False, break_on_hyphens=False)
+        block if block[0] in "#|!" else textwrap.fill(block, 110, break_long_words=False, break_on_hyphens=False)
         for block in blocks + CREDITS
     )
     (docs / "papers.md").write_text("\n\n".join(wrapped) + "\n", encoding="utf-8")
@@ -46,15 +44,9 @@ def write_page(results: dict[str, dict], docs: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.papers", description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", help=f"papers, or some of {', '.join(EXPERIMENTS)}; by default all"
-    )
-    parser.add_argument(
-        "--redraw", action="store_true", help="run nothing; write the page from the kept numbers"
-    )
-    parser.add_argument(
-        "--numbers", type=Path, default=common.ROOT / "out" / "papers", help="where they are kept"
-    )
+    parser.add_argument("parts", nargs="*", help=f"papers, or some of {', '.join(EXPERIMENTS)}; by default all")
+    parser.add_argument("--redraw", action="store_true", help="run nothing; write the page from the kept numbers")
+    parser.add_argument("--numbers", type=Path, default=common.ROOT / "out" / "papers", help="where they are kept")
     parser.add_argument("--docs", type=Path, default=common.ROOT / "docs", help="where the page goes")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - {*PAPERS, *EXPERIMENTS}:

@@ -55,13 +55,16 @@ def bits(criterion: torchmi.Criterion, parameter: int, offsets: np.ndarray) -> l
     return (-criterion.trace(parameter, offsets) / np.log(2)).tolist()
 
 
-def traces(points: int = 51, step: tuple[int, ...] = (2, 2, 1)) -> dict:
+def traces(points: int = 51, step: tuple[int, ...] = (2, 2, 1), recentre: bool = True) -> dict:
     """Fig. 6: rotation about x, around each histogram's own optimum."""
     fixed, moving, _ = next(pairs())
-    nearby = {**PAPER, "search": "none", "initial": torchmi.register(fixed, moving), "step": step}
+    matrix = torchmi.register(fixed, moving).matrix
+    nearby = {**PAPER, "search": "none", "initial": matrix, "step": step}
     found = {"degrees": np.linspace(-0.5, 0.5, points).tolist()}
     for name in TABLE_III:
-        pose = torchmi.Rigid.from_matrix(torchmi.register(fixed, moving, histogram=name, **nearby).matrix)
+        if recentre:
+            matrix = torchmi.register(fixed, moving, histogram=name, **nearby).matrix
+        pose = torchmi.Rigid.from_matrix(matrix)
         criterion = torchmi.Criterion(fixed, moving, pose, histogram=name, bins=256, step=step)
         found[name] = bits(criterion, 3, np.radians(found["degrees"]) * float(pose.radius))
     found["wide"] = bits(criterion, 3, np.radians(np.linspace(-180, 180, points)) * float(pose.radius))
@@ -73,10 +76,7 @@ def accuracy() -> dict:
     found: dict[str, dict[str, list[float]]] = {"paper": {}, "searched": {}, "pyramid": {}}
     runs = [("paper", name, {**PAPER, "step": (4, 4, 1)}) for name in TABLE_III]
     runs += [("searched", name, {**SEARCHED, "step": (4, 4, 1)}) for name in TABLE_III]
-    runs += [
-        ("pyramid", name, {"optimizer": optimizer, "samples": 1 << 15})
-        for name, optimizer in OPTIMIZERS.items()
-    ]
+    runs += [("pyramid", name, {"optimizer": optimizer, "samples": 1 << 15}) for name, optimizer in OPTIMIZERS.items()]
     # T1 to T2, T2 to PD and PD to T1; the other three pairs are these reversed.
     for fixed, moving, truth in (pair for number, pair in enumerate(pairs()) if number in (0, 3, 4)):
         for procedure, name, options in runs:
@@ -85,22 +85,20 @@ def accuracy() -> dict:
     return found
 
 
-def subsampling(steps: tuple[tuple[int, ...], ...] = STEPS) -> dict:
-    """Fig. 7: how far each solution lies from the first."""
+def subsampling(steps: tuple[tuple[int, ...], ...] = STEPS, bins: tuple[int, ...] = (256, 32)) -> dict:
+    """Fig. 7: how far each solution lies from the first, by the number of bins."""
     fixed, moving, truth = next(pairs())
-    poses = [
-        torchmi.register(fixed, moving, histogram="pv", step=step, **SEARCHED).matrix for step in steps[1:]
-    ]
-    resumed = {**PAPER, "search": "none", "initial": poses[0]}
-    poses.insert(0, torchmi.register(fixed, moving, histogram="pv", step=steps[0], **resumed).matrix)
-    return {
-        "factors": [int(np.prod(step)) for step in steps],
-        "mm": [common.mean_distance(pose, poses[0], fixed.grid.centre[None]) for pose in poses],
-        "degrees": [
-            np.degrees(np.linalg.norm(rotation_vector(p[:3, :3].T @ poses[0][:3, :3]))) for p in poses
-        ],
-        "error": [difference(fixed, pose, truth) for pose in poses],
-    }
+    options = {"histogram": "pv", "levels": 1, "search": "none", "initial": torchmi.register(fixed, moving)}
+    found = {}
+    for count in bins:
+        poses = [torchmi.register(fixed, moving, step=step, bins=count, **options).matrix for step in steps]
+        turns = rotation_vector(np.stack(poses)[:, :3, :3].mT @ poses[0][:3, :3])
+        found[str(count)] = {
+            "mm": [common.mean_distance(pose, poses[0], fixed.grid.centre[None]) for pose in poses],
+            "degrees": np.degrees(np.linalg.norm(turns, axis=1)).tolist(),
+            "error": [difference(fixed, pose, truth) for pose in poses],
+        }
+    return found
 
 
 def overlap(step: tuple[int, ...] = (4, 4, 1)) -> dict:
@@ -131,9 +129,7 @@ def degradation(cases: list[tuple[str, float]] = DEGRADATIONS) -> dict:
         else:
             changed = voxels * np.exp(-amount * ((x - 100) ** 2 + (y - 100) ** 2))
         degraded = torchmi.Image(changed.astype(np.float32), fixed.grid)
-        criterion = torchmi.Criterion(
-            fixed, degraded, torchmi.Rigid(3), histogram="pv", bins=256, step=(4, 4, 2)
-        )
+        criterion = torchmi.Criterion(fixed, degraded, torchmi.Rigid(3), histogram="pv", bins=256, step=(4, 4, 2))
         along = [bits(criterion, parameter, offsets) for parameter in range(6)]
         result = torchmi.register(degraded, other)
         found["cases"].append(
@@ -221,16 +217,20 @@ def _accuracy(found: dict) -> list[str]:
 
 def _subsampling(found: dict) -> list[str]:
     names = {"mm": "shift from factor 1 (mm)", "degrees": "turn from factor 1 (°)", "error": "error (mm)"}
-    rows = [(label, *(f"{value:.2f}" for value in found[key])) for key, label in names.items()]
+    rows = [
+        (bins, label, *(f"{value:.2f}" for value in runs[key]))
+        for bins, runs in found.items()
+        for key, label in names.items()
+    ]
+    holds = {bins: verdict(max(runs["mm"] + runs["degrees"]) < 0.2) for bins, runs in found.items()}
     return [
         "### Fig. 7: subsampling",
-        "T1 against T2 by their procedure with partial volume, at steps from (1, 1, 1) to (4, 4, 3). To "
-        "save time, factor 1 starts from the next one's solution.",
-        table(["factor", *map(str, found["factors"])], rows),
-        "The paper stays within 0.2 mm and 0.2° up to a factor of 48. Here that "
-        f"{verdict(max(found['mm'] + found['degrees']) < 0.2)}. Their volume has seven times as many "
-        "slices, so at 48 it keeps 246,000 samples for the 65,536 cells of the histogram, and ours keeps "
-        "37,000.",
+        "T1 against T2 with partial volume on one level, at steps from (1, 1, 1) to (4, 4, 3). To save "
+        "time, LM takes Powell's place and starts from the defaults' result.",
+        table(["bins", "factor", *(str(np.prod(step)) for step in STEPS)], rows),
+        f"The paper stays within 0.2 mm and 0.2° up to a factor of 48. With its 256 bins that {holds['256']} "
+        f"here, and with 32 it {holds['32']}. Their volume has seven times as many slices, so at 48 it keeps "
+        "246,000 samples for the 65,536 cells of the histogram, and ours keeps 37,000.",
     ]
 
 

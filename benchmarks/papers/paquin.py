@@ -58,9 +58,7 @@ def densities(draws: int = 4) -> dict:
     """Plain and multi-node registration as the impulses grow denser."""
     return {
         where: {
-            method: [
-                errors("impulse", d, where == "both", draws if d else 1, multiscale=method) for d in DENSITIES
-            ]
+            method: [errors("impulse", d, where == "both", draws if d else 1, multiscale=method) for d in DENSITIES]
             for method in ("pyramid", "multi-node")
         }
         for where in ("fixed", "both")

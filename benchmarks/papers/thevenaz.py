@@ -227,9 +227,7 @@ def _cryosection(found: dict) -> list[str]:
 
 
 def _powell(found: dict) -> list[str]:
-    lm, single, several = (
-        found[name] for name in ("LM, four levels", "Powell, one level", "Powell, four levels")
-    )
+    lm, single, several = (found[name] for name in ("LM, four levels", "Powell, one level", "Powell, four levels"))
     rows = [
         (
             name,
@@ -248,9 +246,7 @@ def _powell(found: dict) -> list[str]:
         f"pyramids included, as multiples of LM's {lm['seconds']:.2f} s. Evaluations are by level, coarsest "
         "first, without the last pass in which the images swap roles. Our Powell skips a trial point that is "
         "within the tolerance of its best one, which makes it a faster rival than SciPy's alone.",
-        table(
-            ["optimizer", "evaluations: paper", "ours", "time: paper", "ours", "error: paper", "ours"], rows
-        ),
+        table(["optimizer", "evaluations: paper", "ours", "time: paper", "ours", "error: paper", "ours"], rows),
         f"Six times faster than Powell on one level {verdict(single['seconds'] >= 6 * lm['seconds'])}; "
         f"three times faster than on four {verdict(several['seconds'] >= 3 * lm['seconds'])}; the same "
         "accuracy, to a thousandth of a pixel, "

@@ -56,8 +56,8 @@ def align_across_scales(
         run.append(scale)
     if not found:
         plain = align(pair, given, kind, settings, progress)
-        reason = "no scale that has a weight shows any structure, so the images were registered as they are"
-        return plain._replace(verdict=Verdict(plain.verdict.evidence, reason))
+        blank = "no scale that has a weight shows any structure, so the images were registered as they are"
+        return plain._replace(verdict=Verdict(plain.verdict.evidence, blank))
 
     poses = np.stack([alignment.pose for alignment in found.values()])
     members = steadiest(distance(poses[1:], poses[:-1], subject), _JUMP * voxel)
