@@ -190,6 +190,14 @@ def test_real_scans_land_near_the_markers_from_far_away(data, index):
     assert gap(result.matrix, motion @ np.array(pair["ras"]), fixed) < 1.2 and result.status == "ok"
 
 
+def test_a_small_mask_is_found_although_the_headers_are_far_off(data):
+    pair = json.loads((data / "rire/gold.json").read_text())["pairs"][1]
+    fixed, moving = (load(data / "rire" / pair[role]) for role in ("fixed", "moving"))
+    truth = np.array(pair["ras"])
+    ball = (fixed.grid.points() - torch.tensor(fixed.grid.centre + np.array([20, 10, 5]))).norm(dim=-1) < 42
+    assert gap(register(fixed, moving, moving_mask=Image(ball, truth @ fixed.affine)).matrix, truth, fixed) < 2
+
+
 def test_pet_to_t1_to_t2_and_back_closes(data):
     scans = [load(data / f"rire/patient001_{name}.nii.gz") for name in ("PET", "T1", "T2", "PET")]
     first, second, third = (register(*pair).matrix for pair in itertools.pairwise(scans))

@@ -20,12 +20,14 @@ class Alignment(NamedTuple):
     verdict: Verdict
 
 
-def align(pair: Pair, given: np.ndarray, kind: str, settings: Settings, progress: Progress) -> Alignment:
-    """Find the pose of a linear `kind`, from the identity of the headers or the user's guess."""
+def align(
+    pair: Pair, given: np.ndarray, kind: str, settings: Settings, progress: Progress, hint: np.ndarray | None = None
+) -> Alignment:
+    """Find the pose of a linear `kind`; `given` and `hint` are as for `find_start`."""
 
     def attempt(search: str) -> Alignment:
         progress("searching", 0.0)
-        start = find_start(pair, search, kind, given)
+        start = find_start(pair, search, kind, given, hint)
         refined = refine(pair, start, kind, settings, progress)
         return Alignment(refined.pose, refined.history, judge(pair, refined, settings.transform, start.rival))
 

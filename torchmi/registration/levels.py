@@ -10,9 +10,9 @@ from torchmi.spline.pyramid import coarse_grid
 # By the number of axes along which an image extends.
 _FEWEST_VOXELS = {1: 16, 2: 700, 3: 4000}
 _FEWEST_SAMPLES = 6000
-_MOST_SAMPLES = 1 << 20
 # Up to here samples are cheap enough for two to a voxel. A picture has no other work to hide them behind.
 _ENOUGH = {2: 1 << 20, 3: 1 << 17}
+_MOST = {2: 1 << 20, 3: 600_000}
 _BINS = 24, 96
 
 
@@ -45,7 +45,7 @@ def outline_spacing(grid: Grid, sizes: list[float]) -> float:
 
 def sample_count(voxels: float, ndim: int, level: int, most: int | None) -> int:
     """Samples at `level`, where the finest is 0 and has `voxels` voxels of the subject."""
-    finest = most or np.clip(max(voxels / 8, min(2 * voxels, _ENOUGH[ndim])), _FEWEST_SAMPLES, _MOST_SAMPLES)
+    finest = most or np.clip(max(voxels / 8, min(2 * voxels, _ENOUGH[ndim])), _FEWEST_SAMPLES, _MOST[ndim])
     # Coarser levels only have to bring the pose within reach of the next.
     return int(finest if level == 0 else min(finest, max(min(finest, 1 << 17) / 4**level, _FEWEST_SAMPLES)))
 

@@ -60,7 +60,8 @@ def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Pr
         more = replace(settings, samples=4 * record.samples, bins=record.bins)
         history[-1], converged = _solve_level(pair, pose, kind, more, 0, spacings[0], rehearse=False)
         pose = np.array(history[-1].matrix)
-    return Refined(pose, history, converged)
+    searched = [record for record in start.history if record.spacing > spacings[-1] and settings.levels is None]
+    return Refined(pose, searched + history, converged)
 
 
 def _solve_level(

@@ -22,12 +22,14 @@ from torchmi.registration.motions import KINDS
 from torchmi.registration.multiscale import align_across_scales
 from torchmi.registration.pair import Pair
 from torchmi.registration.result import Result, Status
+from torchmi.registration.search import find_start
 from torchmi.registration.settings import Settings, TransformName
 from torchmi.registration.starts import from_landmarks
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Affine, Linear
 
 _SAMPLES_BEFORE_DEFORMING = 30_000
+_SMALL_MASK = 0.1
 
 
 def register(
@@ -115,7 +117,7 @@ def _optimise(inputs: Inputs, given: np.ndarray, settings: Settings, progress: P
     rough = is_deformable and settings.samples is None and settings.step is None
     choices = dataclasses.replace(settings, samples=_SAMPLES_BEFORE_DEFORMING) if rough else settings
     if settings.multiscale == "pyramid":
-        found = align(pair, given, settings.linear_kind, choices, linear_progress)
+        found = align(pair, given, settings.linear_kind, choices, linear_progress, _hint(inputs, given, settings))
     else:
         found = align_across_scales(inputs, pair, given, choices, linear_progress)
     linear = _layer(found.pose, settings.linear_kind, pair)
@@ -134,6 +136,15 @@ def _optimise(inputs: Inputs, given: np.ndarray, settings: Settings, progress: P
         progress=lambda step, share: progress(step, linear_share + share * (1 - linear_share)),
     )
     return _result(transform, inputs, settings, found._replace(history=found.history + history))
+
+
+def _hint(inputs: Inputs, given: np.ndarray, settings: Settings) -> np.ndarray | None:
+    """Where the whole images meet, if a mask is so small that its content could be matched in many places."""
+    is_small = any(mask is not None and np.count_nonzero(mask) < _SMALL_MASK * mask.size for mask in inputs.masks)
+    if not is_small or settings.search not in ("auto", "global"):
+        return None
+    whole = Pair(inputs._replace(masks=[None, None]), settings)
+    return find_start(whole, settings.search, settings.linear_kind, given).pose
 
 
 def _predict(model: nn.Module, inputs: Inputs, settings: Settings, progress: Progress) -> Result:

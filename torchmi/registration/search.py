@@ -7,6 +7,7 @@ import numpy as np
 from torchmi.optim.levenberg import minimise
 from torchmi.registration import starts
 from torchmi.registration.foreground import Foreground
+from torchmi.registration.history import LevelRecord
 from torchmi.registration.objective import Objective
 from torchmi.registration.pair import Pair
 from torchmi.similarity.measures import mutual_information
@@ -34,15 +35,20 @@ class Start(NamedTuple):
         pose: (D+1, D+1).
         rival: the score of the best pose elsewhere as a share of this one's; 0 if there is none.
         spacing: the voxel size at which the pose is already optimal.
+        history: the levels that were searched, with the least loss among the candidates at each evaluation.
     """
 
     pose: np.ndarray
     rival: float = 0.0
     spacing: float = np.inf
+    history: tuple[LevelRecord, ...] = ()
 
 
-def find_start(pair: Pair, search: str, kind: str, given: np.ndarray) -> Start:
-    """The pose from which to refine. `given` is the identity of the headers, or the user's guess."""
+def find_start(pair: Pair, search: str, kind: str, given: np.ndarray, hint: np.ndarray | None = None) -> Start:
+    """The pose from which to refine. `given` is the identity of the headers, or the user's guess.
+
+    `hint` is one more candidate.
+    """
     if search == "none":
         return Start(given)
     if pair.normals is not None:
@@ -54,6 +60,8 @@ def find_start(pair: Pair, search: str, kind: str, given: np.ndarray) -> Start:
         poses = starts.principal_axes(pair)
     else:
         poses = np.concatenate([given[None], starts.nearby(pair, given, turn)])
+    if hint is not None:
+        poses = np.concatenate([poses, hint[None]])
     if search == "global" and turn:
         poses = np.concatenate([poses, starts.everywhere(pair, given)])
     if pair.normals is not None:
@@ -63,21 +71,24 @@ def find_start(pair: Pair, search: str, kind: str, given: np.ndarray) -> Start:
 
     # Shear would let a wrong pose fit too well, so it waits for the refinement.
     kind = "similarity" if kind == "affine" else kind
+    history: dict[float, LevelRecord] = {}
     for stage in _ROUNDS:
         spacing = pair.spacings[::-1][min(stage.level, len(pair.spacings) - 1)]
         objective = pair.survey(spacing, stage.samples, stage.bins, kind, poses)
         limits = {"tolerance": spacing / 20, "longest": 2 * spacing}
-        poses = objective.poses(
-            minimise(objective, objective.origin, evaluations=stage.evaluations, **limits).parameters
-        )
+        solution = minimise(objective, objective.origin, evaluations=stage.evaluations, **limits)
+        poses = objective.poses(solution.parameters)
         scores = score(objective, poses)
         wanted = stage.survivors * (3 if search == "global" and stage is not _ROUNDS[-1] else 1)
         kept = _best_distinct(poses, scores * bonus, wanted, pair.foregrounds[0], pair.spacings[-1])
         poses, scores, bonus = poses[kept], scores[kept], bonus[kept]
+        history[spacing] = LevelRecord(
+            spacing, len(objective.estimator), stage.bins, solution.losses, poses[0].tolist()
+        )
         rival = float(scores[1:].max(initial=0) / scores[0]) if scores[0] > 0 else 1.0
         if stage is not _ROUNDS[0] and rival < _CLEAR_LEAD:
             break
-    return Start(poses[0], rival, spacing)
+    return Start(poses[0], rival, spacing, tuple(history.values()))
 
 
 def score(objective: Objective, poses: np.ndarray) -> np.ndarray:
