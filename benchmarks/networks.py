@@ -83,9 +83,7 @@ def score_slices(checkpoint: Path, seed: int) -> None:
         truth[:2, 2] = centre + random.uniform(-10, 10, 2) - truth[:2, :2] @ centre
         moving = ndimage.affine_transform(pd[..., z], np.linalg.inv(truth), order=3)
         head = np.argwhere(ndimage.binary_fill_holes(fixed > 0.1 * fixed.max()))
-        found = [
-            torchmi.register(fixed, moving, model=network, refine=refine).matrix for refine in (False, True)
-        ]
+        found = [torchmi.register(fixed, moving, model=network, refine=refine).matrix for refine in (False, True)]
         for values, matrix in zip(errors.values(), [np.eye(3), *found], strict=True):
             wrong = matrix - truth
             values.append(np.linalg.norm(head @ wrong[:2, :2].T + wrong[:2, 2], axis=1).mean())
@@ -95,9 +93,7 @@ def score_slices(checkpoint: Path, seed: int) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("part", choices=["hippocampus", "write-slices", "slices"])
     parser.add_argument("paths", nargs="+", type=Path)
     parser.add_argument("--refine", action="store_true", help="refine the hippocampus predictions")

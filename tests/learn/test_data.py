@@ -65,8 +65,7 @@ def test_subjects_stay_on_one_side_and_labels_serve_validation_only(folder):
 
 def test_paired_and_atlas(folder):
     assert all(
-        (a[:5], a[6:], b[6:]) == (b[:5], "T1", "T2")
-        for a, b in drawn(ready(folder / "images", pairing="paired"))
+        (a[:5], a[6:], b[6:]) == (b[:5], "T1", "T2") for a, b in drawn(ready(folder / "images", pairing="paired"))
     )
     save(ramp(Grid((9, 11), np.eye(3))), folder / "atlas.nii")
     data = ready(folder / "images", atlas=folder / "atlas.nii", spacing=1.0)

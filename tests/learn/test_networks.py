@@ -53,9 +53,7 @@ def test_pairs_of_a_batch_are_independent_and_every_weight_learns(kind, shape):
     network = stirred(kind, len(shape))
     fixed, moving = torch.rand(2, 3, 1, *shape)
     together = field_of(network, fixed, moving)
-    torch.testing.assert_close(
-        together[1:2], field_of(network, fixed[1:2], moving[1:2]), atol=1e-4, rtol=1e-3
-    )
+    torch.testing.assert_close(together[1:2], field_of(network, fixed[1:2], moving[1:2]), atol=1e-4, rtol=1e-3)
     together.square().sum().backward()
     assert all(parameter.grad.abs().max() > 0 for parameter in network.parameters())
 
@@ -76,17 +74,13 @@ def test_the_fit_recovers_a_transform_from_its_confident_shifts(kind, layer, ndi
     points, weights = torch.randn(400, ndim), 0.02 * torch.randn(layer(ndim).weights.shape)
     outputs = torch.cat([4 * (layer(ndim).using(weights)(points) - points).T, torch.full((1, 400), 20.0)])
     outputs[:, :100] = -20.0
-    torch.testing.assert_close(
-        NETWORKS[kind](ndim)._fit(points, outputs[None])[0], weights, atol=1e-3, rtol=0
-    )
+    torch.testing.assert_close(NETWORKS[kind](ndim)._fit(points, outputs[None])[0], weights, atol=1e-3, rtol=0)
 
 
 def test_a_lone_volume_has_the_gradients_of_a_plain_convolution():
     layer, values = Convolution(3, 4, 4), torch.randn(1, 4, 5, 6, 7, requires_grad=True)
     plain = torch.nn.functional.leaky_relu(torch.conv3d(values, layer.weight, layer.bias, padding=1), 0.2)
-    found, expected = (
-        torch.autograd.grad(out.sum(), (values, layer.weight)) for out in (layer(values), plain)
-    )
+    found, expected = (torch.autograd.grad(out.sum(), (values, layer.weight)) for out in (layer(values), plain))
     torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 

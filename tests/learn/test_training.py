@@ -80,9 +80,7 @@ def test_held_out_dice_rises_and_the_checkpoint_registers(capsys):
 def test_the_held_out_error_of_a_rigid_network_falls():
     torch.manual_seed(0)
     network, moves = AffineNetwork(2, "rigid", (8, 16)), Augmentation(rotation=10, shift=4)
-    data = PhantomDataModule(
-        "data", 10, pairing="paired", augmentation=moves, batch_size=4, pairs_per_epoch=400
-    )
+    data = PhantomDataModule("data", 10, pairing="paired", augmentation=moves, batch_size=4, pairs_per_epoch=400)
     PhantomDataModule("data", 14).prepare_data()
 
     def error(model):
@@ -102,9 +100,7 @@ def test_the_held_out_error_of_a_rigid_network_falls():
 def test_a_resumed_run_ends_where_an_unbroken_one_does():
     keep_all = "--trainer.callbacks=[{class_path: ModelCheckpoint, init_args: {save_top_k: -1}}]"
     assert main([*TINY, keep_all]) == 0
-    assert (
-        main([*TINY, "--ckpt_path", str(run() / "checkpoints/epoch=0-step=2.ckpt"), "--data.workers=1"]) == 0
-    )
+    assert main([*TINY, "--ckpt_path", str(run() / "checkpoints/epoch=0-step=2.ckpt"), "--data.workers=1"]) == 0
     assert_same_weights(0, 1, 1e-7)
 
 

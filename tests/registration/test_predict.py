@@ -44,9 +44,7 @@ def blob(ndim, seed, place):
 @given(ndim=st.integers(2, 3), seed=st.integers(0, 99), spacing=st.sampled_from([None, 1.7]))
 def test_predictions_are_in_world_coordinates(form, ndim, seed, spacing):
     start, end = np.random.default_rng(seed).uniform(-80, 80, (2, ndim))
-    transform = predict(
-        Centroids(form, Preparation(spacing)), blob(ndim, seed, start), blob(ndim, seed + 1, end)
-    )
+    transform = predict(Centroids(form, Preparation(spacing)), blob(ndim, seed, start), blob(ndim, seed + 1, end))
     np.testing.assert_allclose(transform(torch.tensor(start).float()).detach(), end, atol=0.15)
 
 

@@ -45,9 +45,7 @@ class Augmentation:
         stretch = 1 + random.uniform(-self.scale, self.scale, ndim)
         linear = rotation_matrix(torch.from_numpy(angles)).numpy() * stretch
         shift = random.uniform(-self.shift, self.shift, ndim)
-        flip = np.diag(
-            [-1.0 if axis in self.mirror and random.random() < 0.5 else 1.0 for axis in range(ndim)]
-        )
+        flip = np.diag([-1.0 if axis in self.mirror and random.random() < 0.5 else 1.0 for axis in range(ndim)])
         return _moved(fixed, flip, np.zeros(ndim)), _moved(moving, linear @ flip, shift)
 
     def recolour(self, image: Image, random: np.random.Generator) -> Image:

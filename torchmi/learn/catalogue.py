@@ -74,9 +74,7 @@ def read_table(table: Path) -> list[Subject]:
         for key in {row.get("subject", ""), *(files.image for files in pair)} - {"", *atlases}:
             groups.merge(index, first_row.setdefault(key, index))
     return [
-        Subject(
-            rows[group[0]].get("subject") or f"line {lines[group[0]]}", pairs=tuple(pairs[i] for i in group)
-        )
+        Subject(rows[group[0]].get("subject") or f"line {lines[group[0]]}", pairs=tuple(pairs[i] for i in group))
         for group in sorted(map(sorted, groups.subsets()))
     ]
 

@@ -38,15 +38,11 @@ def read_checkpoint(path: PathLike) -> dict[str, Any]:
             raise
         except Exception as error:
             # Not torch's own words, which advise loading the file unsafely.
-            raise InputError(
-                "not a checkpoint, or one that holds more than tensors and plain values"
-            ) from error
+            raise InputError("not a checkpoint, or one that holds more than tensors and plain values") from error
         if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("torchmi"), dict):
             raise InputError("not a checkpoint of torchmi's training")
         if (found := checkpoint["torchmi"].get("format")) != FORMAT:
-            raise InputError(
-                f"the checkpoint has format {found}, and this torchmi reads {FORMAT}; upgrade it"
-            )
+            raise InputError(f"the checkpoint has format {found}, and this torchmi reads {FORMAT}; upgrade it")
         return checkpoint
 
 

@@ -91,9 +91,7 @@ class PairDataModule(LightningDataModule):
             if value is not None and not value >= least:
                 raise InputError(f"{name} must be at least {least}, not {value}")
         self.images, self.masks, self.labels = Path(images).expanduser(), _path(masks), _path(labels)
-        self.atlas = (
-            Files(Path(atlas).expanduser(), _path(atlas_mask), _path(atlas_labels)) if atlas else None
-        )
+        self.atlas = Files(Path(atlas).expanduser(), _path(atlas_mask), _path(atlas_labels)) if atlas else None
         self.pairing, self.subjects, self.validation, self.seed = pairing, subjects, validation, seed
         self.preparation = Preparation(spacing, None if shape is None else tuple(shape), align)
         self.augmentation, self.augment_validation = augmentation, augment_validation

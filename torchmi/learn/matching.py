@@ -42,9 +42,7 @@ class Convolution(nn.Module):
         else:
             values = values.contiguous(memory_format=torch.channels_last_3d)
             # On the CPU torch gives a small batch of one to a kernel so slow that a batch of two is faster.
-            doubled = (
-                len(values) == 1 and values.device.type == "cpu" and values[0, :, ..., 0].numel() <= 20480
-            )
+            doubled = len(values) == 1 and values.device.type == "cpu" and values[0, :, ..., 0].numel() <= 20480
             values = torch.cat([values, values.detach()]) if doubled else values
             values = functional.conv3d(values, self.weight, self.bias, self.stride, self.padding)
             values = values[:1] if doubled else values
@@ -60,7 +58,6 @@ class Encoder(nn.Module):
             raise InputError(f"networks are 2-D or 3-D, not {ndim}-D")
         if not widths or any(width < 1 or width % _FORCES for width in widths):
             raise InputError(f"widths must be positive multiples of {_FORCES}, not {list(widths)}")
-        self.ndim = ndim
         self.intensities = Convolution(ndim, 1, 8, stride=2)
         first = nn.Sequential(Convolution(ndim, 9 + ndim * (ndim + 1) // 2, widths[0]))
         others = [
@@ -71,11 +68,6 @@ class Encoder(nn.Module):
 
     def forward(self, fixed: Tensor, moving: Tensor) -> list[Tensor]:
         """(2 B, width, *spatial) features for each level, coarsest first; the fixed images come first."""
-        if fixed.shape != moving.shape or fixed.ndim != self.ndim + 2 or fixed.shape[1] != 1:
-            raise InputError(
-                f"a {self.ndim}-D network takes two (B, 1, *spatial) tensors of one shape, "
-                f"not {tuple(fixed.shape)} and {tuple(moving.shape)}"
-            )
         images = torch.cat([fixed, moving])
         features = torch.cat([self.intensities(2 * images - 1), _edges(images)], 1)
         pyramid = []
@@ -108,9 +100,7 @@ class Matcher(nn.Module):
 def matchers(ndim: int, widths: Sequence[int], outputs: int) -> nn.ModuleList:
     """One `Matcher` for each level, coarsest first. The finest, which costs most, is the shallowest."""
     levels = zip(widths, [*widths[1:], 0], [1] + [2] * (len(widths) - 1), strict=True)
-    return nn.ModuleList(
-        [Matcher(ndim, width, coarser, outputs, depth) for width, coarser, depth in levels][::-1]
-    )
+    return nn.ModuleList([Matcher(ndim, width, coarser, outputs, depth) for width, coarser, depth in levels][::-1])
 
 
 def level_grid(shape: Sequence[int], factor: int) -> Grid:
@@ -152,7 +142,4 @@ def _edges(images: Tensor) -> Tensor:
 def _forces(fixed: Tensor, moving: Tensor) -> list[Tensor]:
     """Difference times slope, which points the way to a match. Convolutions learn products slowly."""
     difference, total = fixed - moving, fixed + moving
-    return [
-        (difference * _slope(total, axis)).unflatten(1, (_FORCES, -1)).mean(2)
-        for axis in range(2, fixed.ndim)
-    ]
+    return [(difference * _slope(total, axis)).unflatten(1, (_FORCES, -1)).mean(2) for axis in range(2, fixed.ndim)]

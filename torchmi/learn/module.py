@@ -71,9 +71,7 @@ class RegistrationModule(LightningModule):
             if not 0 <= value < math.inf:
                 raise InputError(f"{name} must be 0 or more, not {value}")
         if isinstance(similarity, str):
-            similarity = (
-                MutualInformationLoss(24, intensity_range=(0, 1)) if similarity == "mi" else _MeanSquares()
-            )
+            similarity = MutualInformationLoss(24, intensity_range=(0, 1)) if similarity == "mi" else _MeanSquares()
         self.network, self.similarity, self.diffusion, self.bending = network, similarity, diffusion, bending
         self.learning_rate, self.optimizer_name = learning_rate, optimizer
 
@@ -88,9 +86,7 @@ class RegistrationModule(LightningModule):
             return
         any_size = isinstance(self.network, AffineNetwork | VelocityNetwork)
         if any_size and preparation.shape and len(preparation.shape) != self.network.ndim:
-            raise InputError(
-                f"the scans are {len(preparation.shape)}-D, but the network's ndim is {self.network.ndim}"
-            )
+            raise InputError(f"the scans are {len(preparation.shape)}-D, but the network's ndim is {self.network.ndim}")
         self.network.preparation = replace(preparation, grow=any_size)  # type: ignore[assignment]
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Transform:
@@ -100,9 +96,7 @@ class RegistrationModule(LightningModule):
     def training_step(self, batch: dict[str, Tensor], index: int) -> Tensor:
         terms = self._terms(batch)[0]
         if not terms["loss"].isfinite():
-            raise InputError(
-                f"the loss is {terms['loss'].item()} at step {self.global_step}; lower learning_rate"
-            )
+            raise InputError(f"the loss is {terms['loss'].item()} at step {self.global_step}; lower learning_rate")
         for name, value in terms.items():
             self.log(f"train/{name}", value, prog_bar=name == "loss", batch_size=len(batch["fixed"]))
         return terms["loss"]
@@ -113,14 +107,10 @@ class RegistrationModule(LightningModule):
     def validation_step(self, batch: dict[str, Tensor], index: int) -> None:
         terms, field, warped = self._terms(batch)
         terms["folded"] = folded_share(field, _voxels(warped))
-        self.log_dict(
-            {f"val/{name}": value for name, value in terms.items()}, batch_size=len(warped), sync_dist=True
-        )
+        self.log_dict({f"val/{name}": value for name, value in terms.items()}, batch_size=len(warped), sync_dist=True)
         if "fixed_labels" in batch:
             moved = warp(batch["moving_labels"], field, labels=True)
-            for fixed, before, after in zip(
-                batch["fixed_labels"], batch["moving_labels"], moved, strict=True
-            ):
+            for fixed, before, after in zip(batch["fixed_labels"], batch["moving_labels"], moved, strict=True):
                 if fixed.any() and before.any():
                     self._dice_sums[0] += 1
                     self._dice_sums[1:] += torch.stack([mean_dice(fixed, before), mean_dice(fixed, after)])

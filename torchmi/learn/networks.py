@@ -12,6 +12,7 @@ from torchmi.errors import InputError
 from torchmi.learn.matching import Encoder, enlarge, level_grid, matchers
 from torchmi.transforms.deformable import Velocity
 from torchmi.transforms.linear import Affine, Parametric, Rigid
+from torchmi.transforms.warp import warp
 
 _LINEAR = {"rigid": Rigid, "affine": Affine}
 
@@ -40,6 +41,7 @@ class VelocityNetwork(nn.Module):
         self.matchers = matchers(ndim, widths, ndim)
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Velocity:
+        _check_images(self.ndim, fixed, moving)
         pyramid, state = self.encoder(fixed, moving), None
         dtype = torch.promote_types(fixed.dtype, torch.float32)
         flow = fixed.new_zeros(len(fixed), self.ndim, *pyramid[0].shape[2:], dtype=dtype)
@@ -61,6 +63,7 @@ class AffineNetwork(nn.Module):
         ndim: 2 or 3.
         transform: "rigid" or "affine".
         widths: channels at 1/2, 1/4, ... of the resolution; multiples of 4. Each level doubles the reach.
+        passes: in evaluation mode, how often it looks, each time at the moving image as aligned so far.
     """
 
     def __init__(
@@ -68,12 +71,20 @@ class AffineNetwork(nn.Module):
         ndim: int = 3,
         transform: Literal["rigid", "affine"] = "affine",
         widths: Sequence[int] = (16, 32, 32),
+        passes: int = 3,
     ) -> None:
         super().__init__()
+        if passes < 1:
+            raise InputError(f"passes must be at least 1, not {passes}")
         if transform not in _LINEAR:
             raise InputError(f"transform must be one of {', '.join(_LINEAR)}; not {transform!r}")
-        self.arguments: dict[str, Any] = {"ndim": ndim, "transform": transform, "widths": list(widths)}
-        self.ndim, self.kind = ndim, _LINEAR[transform]
+        self.arguments: dict[str, Any] = {
+            "ndim": ndim,
+            "transform": transform,
+            "widths": list(widths),
+            "passes": passes,
+        }
+        self.ndim, self.kind, self.passes = ndim, _LINEAR[transform], passes
         self.encoder = Encoder(ndim, widths)
         self.matchers = matchers(ndim, widths, ndim + 1)
         # How the matrix changes with each weight at the identity, (D, D + 1, P).
@@ -84,9 +95,18 @@ class AffineNetwork(nn.Module):
         self.register_buffer("generators", generators[:-1], persistent=False)
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Parametric:
-        pyramid, state = self.encoder(fixed, moving), None
+        _check_images(self.ndim, fixed, moving)
         grid, dtype = level_grid(fixed.shape[2:], 1), torch.promote_types(fixed.dtype, torch.float32)
         layer = self.kind(self.ndim, grid.centre, grid.radius, dtype=dtype).to(fixed.device)
+        weights = self._estimate(layer, fixed, moving)
+        for _ in range(0 if self.training else self.passes - 1):
+            # Adding weights composes only to first order, and the next pass corrects that too.
+            weights = weights + self._estimate(layer, fixed, warp(moving, layer.using(weights), 1))
+        return layer.using(weights)
+
+    def _estimate(self, layer: Parametric, fixed: Tensor, moving: Tensor) -> Tensor:
+        """(B, P) weights for `layer`."""
+        pyramid, state, dtype = self.encoder(fixed, moving), None, layer.weights.dtype
         weights = layer.weights.detach().expand(len(fixed), -1)
         for level, (features, matcher) in enumerate(zip(pyramid, self.matchers, strict=True)):
             factor = 2 ** (len(pyramid) - level)
@@ -94,10 +114,8 @@ class AffineNetwork(nn.Module):
             flow = (layer.using(weights.detach())(points[None]) - points).mT / factor
             outputs, state = matcher(features, flow.unflatten(2, features.shape[2:]), state)
             with torch.autocast(fixed.device.type, enabled=False):
-                weights = weights + factor * self._fit(
-                    (points - layer.centre) / layer.radius, outputs.flatten(2)
-                )
-        return layer.using(weights)
+                weights = weights + factor * self._fit((points - layer.centre) / layer.radius, outputs.flatten(2))
+        return weights
 
     def _fit(self, points: Tensor, outputs: Tensor) -> Tensor:
         """The (B, P) weights that best explain (B, D + 1, N) shifts and confidences at (N, D) points."""
@@ -109,3 +127,11 @@ class AffineNetwork(nn.Module):
         target = torch.einsum("dip,bdi->bp", generators, (confidence * shifts) @ points)
         ridge = 1e-3 * torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
         return torch.linalg.solve(normal + ridge, target)
+
+
+def _check_images(ndim: int, fixed: Tensor, moving: Tensor) -> None:
+    if fixed.shape != moving.shape or fixed.ndim != ndim + 2 or fixed.shape[1] != 1:
+        raise InputError(
+            f"a {ndim}-D network takes two (B, 1, *spatial) tensors of one shape, "
+            f"not {tuple(fixed.shape)} and {tuple(moving.shape)}"
+        )

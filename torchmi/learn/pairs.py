@@ -113,9 +113,7 @@ def listed_pairs(subjects: list[Subject], pairing: Pairing, atlas: Files | None)
             )
         return [(subject.scans[0], files) for subject in subjects for files in subject.scans[1:]]
     if len(subjects) == 1:
-        raise InputError(
-            f"subject-to-subject pairs need two subjects in each split, but {subjects[0].name} is alone"
-        )
+        raise InputError(f"subject-to-subject pairs need two subjects in each split, but {subjects[0].name} is alone")
     following = subjects[1:] + subjects[:1]
     return [(fixed.scans[0], moving.scans[-1]) for fixed, moving in zip(subjects, following, strict=True)]
 

@@ -37,9 +37,7 @@ class PhantomDataModule(PairDataModule):
         if count < 1:
             raise InputError(f"count must be at least 1, not {count}")
         self.folder, self.count = Path(folder).expanduser(), count
-        super().__init__(
-            images=self.folder / "images", labels=self.folder / "labels", subjects=count, **kwargs
-        )
+        super().__init__(images=self.folder / "images", labels=self.folder / "labels", subjects=count, **kwargs)
 
     def prepare_data(self) -> None:
         for subject in range(self.count):

@@ -13,9 +13,7 @@ def mean_dice(first: Tensor, second: Tensor) -> Tensor:
     tensor(0.3333)
     """
     labels, (ones, others) = torch.stack([first, second]).flatten(1).unique(return_inverse=True)
-    both, in_first, in_second = (
-        part.bincount(minlength=len(labels)) for part in (ones[ones == others], ones, others)
-    )
+    both, in_first, in_second = (part.bincount(minlength=len(labels)) for part in (ones[ones == others], ones, others))
     return (2 * both / (in_first + in_second))[labels != 0].mean()
 
 

@@ -41,9 +41,7 @@ def predict(
     """
     preparation = getattr(network, "preparation", None) or Preparation()
     grids = preparation.grids(fixed.grid, moving.grid)
-    like = next(
-        (t for t in itertools.chain(network.parameters(), network.buffers()) if t.is_floating_point()), None
-    )
+    like = next((t for t in itertools.chain(network.parameters(), network.buffers()) if t.is_floating_point()), None)
     inputs = []
     for role, image, mask, grid in zip(
         ("fixed", "moving"), (fixed, moving), (fixed_mask, moving_mask), grids, strict=True
@@ -80,9 +78,7 @@ def refine_field(
     assert isinstance(transform, Chain)
     field, linear = transform.steps
     with torch.no_grad():
-        warped, seen = warp(
-            moving, transform, settings.degree, grid=fixed.grid, padding="border", return_mask=True
-        )
+        warped, seen = warp(moving, transform, settings.degree, grid=fixed.grid, padding="border", return_mask=True)
         in_view = seen.data
         if moving_mask is not None:
             region = Image(moving_mask.to(in_view.device), moving.grid)
