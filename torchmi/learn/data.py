@@ -141,7 +141,9 @@ class PairDataModule(LightningDataModule):
         processes, rank = (trainer.world_size, trainer.global_rank) if trainer else (1, 0)
         sampler = DrawSampler(self.splits["train"], processes, rank)
         # On resuming, the workers fetch their first pairs before Lightning tells the sampler the epoch.
-        sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed if trainer else 0)
+        # `current_epoch` is then still one behind.
+        if trainer:
+            sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
         return self._loader("train", sampler)
 
     def val_dataloader(self) -> DataLoader[dict[str, Tensor]] | list[DataLoader[dict[str, Tensor]]]:
