@@ -10,8 +10,8 @@ data:
   init_args:
     folder: runs/quickstart/data
     batch_size: 4
-    pairs_per_epoch: 200
+    pairs_per_epoch: 160
 trainer:
-  max_epochs: 4
+  max_epochs: 3
   default_root_dir: runs/quickstart
   log_every_n_steps: 10
