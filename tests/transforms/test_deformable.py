@@ -148,9 +148,7 @@ def test_gradients(kind):
     assert torch.autograd.gradcheck(lambda w, x: layer.using(w)(x), (layer.weights, points))
     # The round trip is the identity, so the inverse's gradient must cancel the layer's.
     if kind != "velocity":
-        by_weights, by_points = torch.autograd.grad(
-            layer(layer.inverse()(points)).sum(), (layer.weights, points)
-        )
+        by_weights, by_points = torch.autograd.grad(layer(layer.inverse()(points)).sum(), (layer.weights, points))
         assert by_weights.abs().max() < 1e-9
         torch.testing.assert_close(by_points, torch.ones_like(points))
 
@@ -187,9 +185,7 @@ def test_free_form_penalties_are_those_of_its_dense_field():
     layer = bent("freeform", Grid((200, 160), np.diag([0.1, 0.125, 1.0])))
     for penalty in (diffusion_penalty, bending_penalty):
         assert penalty(layer).item() == pytest.approx(
-            penalty(
-                layer.displacement()[None] / torch.tensor([0.1, 0.125])[:, None, None], layer.grid
-            ).item(),
+            penalty(layer.displacement()[None] / torch.tensor([0.1, 0.125])[:, None, None], layer.grid).item(),
             rel=0.03,
         )
 

@@ -45,8 +45,7 @@ class Deformable(Transform):
         shape = (self.ndim, *self.lattice.shape)
         if shape not in (weights.shape, weights.shape[1:]):
             raise InputError(
-                f"{type(self).__name__} takes weights of shape {shape}, or a batch of them, "
-                f"not {tuple(weights.shape)}"
+                f"{type(self).__name__} takes weights of shape {shape}, or a batch of them, not {tuple(weights.shape)}"
             )
         return super().using(weights)
 

@@ -130,9 +130,7 @@ def _products(lattice: Grid, order: int) -> dict[tuple[tuple[int, ...], tuple[in
     products: dict[tuple[tuple[int, ...], tuple[int, ...]], float] = {}
     for first, second in itertools.product(itertools.product(range(lattice.ndim), repeat=order), repeat=2):
         if factor := float(metric[first, second].prod()):
-            low, high = sorted(
-                tuple(Counter(by)[axis] for axis in range(lattice.ndim)) for by in (first, second)
-            )
+            low, high = sorted(tuple(Counter(by)[axis] for axis in range(lattice.ndim)) for by in (first, second))
             products[low, high] = products.get((low, high), 0.0) + factor
     return products
 
