@@ -170,14 +170,17 @@ def _traces(found: dict, docs: Path) -> list[str]:
         axis.plot(found["degrees"], found[name])
         axis.set(title=name, xlabel="degrees")
     peaks = {name: common.local_maxima(found[name]) for name in TABLE_III}
+    rough = {name: np.abs(np.diff(found[name], 2)).mean() for name in TABLE_III}
     highest = max(TABLE_III, key=lambda name: max(found[name]))
     return [
         "### Fig. 6: interpolation",
         common.shown(figure, docs, "maes-traces", "MI against rotation about x"),
         f"T1 against T2, on every fourth voxel. Within half a degree, nearest has {peaks['nearest']} local "
-        f"maxima, linear {peaks['linear']} and partial volume {peaks['pv']}. That partial volume alone is "
-        f"smooth {verdict(peaks['pv'] <= 1 < min(peaks['nearest'], peaks['linear']))}; that linear "
-        f"interpolation gives the highest MI {verdict(highest == 'linear')}.",
+        f"maxima, linear {peaks['linear']} and partial volume {peaks['pv']}. That partial volume alone has "
+        f"one {verdict(peaks['pv'] <= 1 < min(peaks['nearest'], peaks['linear']))}; that linear "
+        f"interpolation gives the highest MI {verdict(highest == 'linear')}. By their mean second "
+        f"differences, nearest is {rough['nearest'] / rough['pv']:.1f} times as rough as partial volume, "
+        f"and linear {rough['linear'] / rough['pv']:.1f} times.",
     ]
 
 
@@ -228,9 +231,11 @@ def _subsampling(found: dict) -> list[str]:
         "T1 against T2 with partial volume on one level, at steps from (1, 1, 1) to (4, 4, 3). To save "
         "time, LM takes Powell's place and starts from the defaults' result.",
         table(["bins", "factor", *(str(np.prod(step)) for step in STEPS)], rows),
-        f"The paper stays within 0.2 mm and 0.2° up to a factor of 48. With its 256 bins that {holds['256']} "
-        f"here, and with 32 it {holds['32']}. Their volume has seven times as many slices, so at 48 it keeps "
-        "246,000 samples for the 65,536 cells of the histogram, and ours keeps 37,000.",
+        "The paper stays within 0.2 mm and 0.2° up to a factor of 48. With its 256 bins that "
+        f"{holds['256']} here, and with 32 it {holds['32']}. Their volume has seven times as many slices, "
+        "so at 48 it keeps 246,000 samples for the 65,536 cells of the histogram, and ours keeps 37,000. On "
+        "this pair the bins matter more than the samples: on all voxels, 256 end "
+        f"{found['256']['error'][0]:.1f} mm from the markers and 32 end {found['32']['error'][0]:.1f} mm.",
     ]
 
 

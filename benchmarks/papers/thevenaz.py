@@ -220,6 +220,7 @@ def _cryosection(found: dict) -> list[str]:
         "that the photograph's colour channels are aligned, so any offset between them is part of every "
         "error.",
         table(["levels", "degree", "error: paper", "ours", "failures: paper", "ours"], rows),
+        f"With four cubic levels our error is {cubic.mean() / 0.044:.1f} times the paper's. "
         "That a linear model at least doubles the cubic one's error "
         f"{verdict(linear.mean() > 2 * cubic.mean())} here, and that it fails more often "
         f"{verdict((linear >= 1).sum() > (cubic >= 1).sum())}.",
@@ -242,10 +243,11 @@ def _powell(found: dict) -> list[str]:
     ]
     return [
         "### Levenberg-Marquardt against Powell",
-        "The grey-mapped pair, 10 pixels along each axis and 10° apart. Times are of whole `register` calls, "
-        f"pyramids included, as multiples of LM's {lm['seconds']:.2f} s. Evaluations are by level, coarsest "
-        "first, without the last pass in which the images swap roles. Our Powell skips a trial point that is "
-        "within the tolerance of its best one, which makes it a faster rival than SciPy's alone.",
+        "The grey-mapped pair, 10 pixels along each axis and 10° apart. Times are of whole `register` "
+        f"calls, pyramids included, as multiples of LM's {lm['seconds']:.2f} s. Evaluations are by level, "
+        "coarsest first. Our Powell skips a trial point that is within the tolerance of its best one, which "
+        "saves it evaluations. But each of them also interpolates the image's gradient, which it does not "
+        "need, so the ratio of times flatters LM somewhat.",
         table(["optimizer", "evaluations: paper", "ours", "time: paper", "ours", "error: paper", "ours"], rows),
         f"Six times faster than Powell on one level {verdict(single['seconds'] >= 6 * lm['seconds'])}; "
         f"three times faster than on four {verdict(several['seconds'] >= 3 * lm['seconds'])}; the same "
