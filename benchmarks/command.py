@@ -53,9 +53,7 @@ def files(scratch):
 
 def command(scratch):
     def process(*arguments):
-        return seconds(
-            lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True), 2
-        )
+        return seconds(lambda: subprocess.run([sys.executable, *arguments], check=True, capture_output=True), 2)
 
     floor = process("-c", "import torch")
     print("| process | wall time | to `import torch` |\n| --- | --- | --- |")
@@ -66,6 +64,11 @@ def command(scratch):
     for name, arguments in rows.items():
         taken = process("-m", "torchmi", *arguments)
         print(f"| {name} | {taken:.2f} s | {taken / floor:.2f} |")
+    start = time.perf_counter()
+    empty_cache = os.environ | {"NUMBA_CACHE_DIR": str(scratch / "kernels")}
+    subprocess.run([sys.executable, "-m", "torchmi", *arguments], check=True, capture_output=True, env=empty_cache)
+    taken = time.perf_counter() - start
+    print(f"| the same on a first run, which compiles | {taken:.2f} s | {taken / floor:.2f} |")
 
 
 if __name__ == "__main__":

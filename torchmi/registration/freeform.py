@@ -73,6 +73,8 @@ def fit_freeform(
         Scan(image, mask, role, degree=settings.degree, device=device)
         for image, mask, role in zip((fixed, moving), masks, ("fixed", "moving"), strict=True)
     ]
+    if settings.measure == "mse":
+        scans[0].share_limits(scans[1])
     plans = _schedule(fixed.grid, masks[0], settings)
     # Fine to coarse, so that each level of the pyramids is reduced from the one before.
     images = [[scan.level(plan.voxels) for scan in scans] for plan in reversed(plans)][::-1]
@@ -190,6 +192,7 @@ class _Mismatch:
         self._bases = _bases(samples, layer.lattice)
         to_fixed = self._tensor(np.linalg.solve(fixed.spline.grid.affine, samples.affine))
         self._fixed, self._inside = _read(fixed, Positions(to_fixed, None, samples.shape))
+        self._fixed_limits = fixed.limits
         self.count = int(self._inside.sum())
         self.volume = self.count * abs(float(np.linalg.det(samples.affine)))
         self.bins = settings.bins or _BINS
@@ -208,7 +211,7 @@ class _Mismatch:
     def _histogram(self, weights: Tensor) -> Tensor:
         field = along_axes(mix_components(self._axes, weights), self._bases)
         warped, inside = _read(self._moving, Positions(self._matrix, field[None], self._shape))
-        mask, limits = inside & self._inside, self._moving.limits
+        mask, limits = inside & self._inside, (self._moving.limits, self._fixed_limits)
         return joint_histogram(warped, self._fixed, mask, bins=self.bins, intensity_range=limits)[0, 0]
 
     def _tensor(self, matrix: np.ndarray) -> Tensor:
@@ -224,13 +227,10 @@ def _read(level: Level, positions: Positions) -> tuple[Tensor, Tensor]:
     if level.mask is not None:
         # The mask has the finest level's voxels, between the same corners.
         steps = [
-            (full - 1) / max(own - 1, 1) or 1.0
-            for full, own in zip(level.mask.shape, spline.grid.shape, strict=True)
+            (full - 1) / max(own - 1, 1) or 1.0 for full, own in zip(level.mask.shape, spline.grid.shape, strict=True)
         ]
         matrix, field, shape = positions
-        field = (
-            None if field is None else field.detach() * field.new_tensor(steps).view(-1, *[1] * len(shape))
-        )
+        field = None if field is None else field.detach() * field.new_tensor(steps).view(-1, *[1] * len(shape))
         finer = Positions(matrix * matrix.new_tensor(steps)[:, None], field, shape)
         indices = nearest(tuple(level.mask.shape), finer, FILL)
         inside &= level.mask.take(indices) & (indices >= 0)
