@@ -54,9 +54,7 @@ def scans(ndim=2, degrees=5.0, shift=2.3, remap=True):
         values = 0.6 + 0.4 * ndimage.map_coordinates(texture, np.moveaxis(points + size / 2, -1, 0))
         values = 1.2 - values**2 if images and remap else values
         radius = np.linalg.norm(points / (size * np.array([0.38, 0.28, 0.33])[:ndim]), axis=-1)
-        images.append(
-            torchmi.Image((values * (1 - np.tanh(12 * (radius - 1))) / 2).astype(np.float32), affine)
-        )
+        images.append(torchmi.Image((values * (1 - np.tanh(12 * (radius - 1))) / 2).astype(np.float32), affine))
     return *images, truth
 
 
@@ -92,9 +90,7 @@ def test_portable_code_registers_too(monkeypatch, histogram, optimizer):
     monkeypatch.setenv("TORCHMI_KERNELS", "portable")
     fixed, moving, truth = scans(degrees=0)
     options = {**QUICK, "samples": 1500}
-    result = torchmi.register(
-        fixed, moving, "translation", histogram=histogram, optimizer=optimizer, **options
-    )
+    result = torchmi.register(fixed, moving, "translation", histogram=histogram, optimizer=optimizer, **options)
     assert error(result, truth) < 0.3
 
 
@@ -110,9 +106,7 @@ def test_the_axis_by_axis_search_takes_an_affine_map_and_a_single_slice():
     assert error(torchmi.register(*slabs, **options), lifted(truth)) < 0.3
 
 
-@pytest.mark.parametrize(
-    "measure", ["nmi", "ecc", "joint-entropy", "distance", "i-alpha", "chi2", "mse", "ncc"]
-)
+@pytest.mark.parametrize("measure", ["nmi", "ecc", "joint-entropy", "distance", "i-alpha", "chi2", "mse", "ncc"])
 @pytest.mark.parametrize("histogram", ["parzen", "pv"])
 def test_every_measure_finds_a_known_motion(measure, histogram):
     fixed, moving, truth = scans(remap=measure not in ("mse", "ncc"))

@@ -83,9 +83,7 @@ def test_interpolated_intensities_match_scipy(implementation, shape, name, order
     pairs = (in_bins(look_up(*image, order), bins) for image in ((moving, moved), (fixed, points)))
     expected = tally(*pairs, seen & look_up(masks[0], points, 0), bins)
     assert 0 < expected.sum() < 0.8 * len(points)
-    np.testing.assert_array_equal(
-        histogram(estimator(name, fixed, moving, bins, step, masks), matrix), expected
-    )
+    np.testing.assert_array_equal(histogram(estimator(name, fixed, moving, bins, step, masks), matrix), expected)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -175,9 +173,7 @@ def test_masked_voxels_do_not_count(implementation, name):
     masks = [np.indices(image.shape)[axis] < 10 for axis, image in enumerate((fixed, moving))]
     before = histogram(estimator(name, fixed, moving, 8, masks=masks), matrix)
     fixed[12:], moving[:, 12:] = 0, 0
-    np.testing.assert_allclose(
-        histogram(estimator(name, fixed, moving, 8, masks=masks), matrix), before, atol=1e-9
-    )
+    np.testing.assert_allclose(histogram(estimator(name, fixed, moving, 8, masks=masks), matrix), before, atol=1e-9)
     assert 50 < before.sum() < 130
 
 

@@ -50,9 +50,7 @@ class Binned(Estimator):
         low, high = level.limits
         values = (voxels_of(level.spline) - low).mul_((self.bins - 1) / (high - low))
         grid = Grid(level.grid.shape, np.eye(level.grid.ndim + 1))
-        return SplineImage.from_coefficients(
-            values.clamp_(0, self.bins - 1).add_(0.5), grid, min(self.degree, 1)
-        )
+        return SplineImage.from_coefficients(values.clamp_(0, self.bins - 1).add_(0.5), grid, min(self.degree, 1))
 
     @cached_property
     def _fixed_bins(self) -> Tensor:
@@ -62,9 +60,7 @@ class Binned(Estimator):
     def _voxels(self) -> partial_volume.Voxels:
         volume = self.moving.as_volume(self.bins)
         values = self.moving_model.coefficients.numpy().reshape(volume.coefficients.shape)
-        return partial_volume.Voxels(
-            values, volume_taps(self.degree, self.moving.grid.ndim), volume.mask, volume.view
-        )
+        return partial_volume.Voxels(values, volume_taps(self.degree, self.moving.grid.ndim), volume.mask, volume.view)
 
     @cached_property
     def _rows(self) -> np.ndarray:

@@ -90,9 +90,7 @@ class Continuous(Binned):
             time = first[which].lerp(last[which], share[:, None])
             return starts[which] + time * steps[which], fixed[0, which].lerp(fixed[1, which], time)
 
-        weights = (
-            (until - since) * (last - first)[which, 0] * self.moving.sees(at_time((since + until) / 2)[0])
-        )
+        weights = (until - since) * (last - first)[which, 0] * self.moving.sees(at_time((since + until) / 2)[0])
         one, other = (
             torch.cat([self.moving_model(points)[:, None], values], 1)
             for points, values in (at_time(since), at_time(until))

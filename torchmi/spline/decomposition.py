@@ -21,9 +21,7 @@ _MOST_SCALES = 32
 _TOLERANCE = 0.002
 
 
-def decompose(
-    image: Image | ArrayLike | Tensor, scales: int = SCALES, *, coarsest: float = 1.0
-) -> list[Image]:
+def decompose(image: Image | ArrayLike | Tensor, scales: int = SCALES, *, coarsest: float = 1.0) -> list[Image]:
     """Ever more detailed cartoons of an image, coarsest first. Noise appears only in the later ones.
 
     Item k is u_0 + ... + u_k, where u_k minimises lambda_k |v - u|^2 + TV(u) for the residual v of the items
