@@ -36,9 +36,7 @@ def syn(pair: hippocampus.Pair) -> tuple[float, float, float]:
 
     def convert(image: torchmi.Image) -> "ants.ANTsImage":
         spacing, axes = image.grid.spacing, LPS @ image.affine[:3]
-        return ants.from_numpy(
-            np.asarray(image, np.float32), [*axes[:, 3]], [*spacing], axes[:, :3] / spacing
-        )
+        return ants.from_numpy(np.asarray(image, np.float32), [*axes[:, 3]], [*spacing], axes[:, :3] / spacing)
 
     fixed, moving, _, labels = map(convert, pair)
     with tempfile.TemporaryDirectory() as folder:
@@ -63,9 +61,7 @@ def score_hippocampus(count: int, peers: bool) -> None:
 
 
 def score_head(seed: int) -> None:
-    t1, pd = (
-        torchmi.load(hippocampus.FOLDER.parent / "brainweb" / f"{name}.nii.gz") for name in ("T1", "PD")
-    )
+    t1, pd = (torchmi.load(hippocampus.FOLDER.parent / "brainweb" / f"{name}.nii.gz") for name in ("T1", "PD"))
     truth = torchmi.FreeForm(t1.grid, 35)
     truth = truth.using(6 * torch.randn(truth.weights.shape, generator=torch.Generator().manual_seed(seed)))
     fixed = torchmi.warp(t1, truth)

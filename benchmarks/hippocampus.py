@@ -15,9 +15,7 @@ import torch
 
 import torchmi
 
-FOLDER = (
-    Path(os.environ.get("TORCHMI_DATA", Path(__file__).resolve().parents[2] / "shared/data")) / "hippocampus"
-)
+FOLDER = Path(os.environ.get("TORCHMI_DATA", Path(__file__).resolve().parents[2] / "shared/data")) / "hippocampus"
 TRAINING_SUBJECTS = 170
 
 

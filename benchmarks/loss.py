@@ -139,9 +139,7 @@ def scaling(side: int, peers: list[str]) -> None:
 
 
 def memory(side: int, peers: list[str]) -> None:
-    cases = [(name, bins) for name in OURS for bins in (BINS, 256)] + [
-        (name, BINS) for name in ["mse_loss", *peers]
-    ]
+    cases = [(name, bins) for name in OURS for bins in (BINS, 256)] + [(name, BINS) for name in ["mse_loss", *peers]]
     rows = []
     for name, bins in cases:
         extra = measure_apart("memory", name, "noise", side, bins)

@@ -65,9 +65,7 @@ def cubic(side: int, peers: bool) -> None:
 def linear(side: int, peers: bool) -> None:
     print("| degree 1 | torchmi | grid_sample | relative to torchmi |\n" + "| --- " * 4 + "|")
     for batch, channels, *shape in [(1, 1, side, side, side), (4, 3, 40, 56, 40), (16, 2, side, side)]:
-        ours, theirs = (
-            step_seconds(name, 1, batch, channels, (*shape,)) for name in ("torchmi", "grid_sample")
-        )
+        ours, theirs = (step_seconds(name, 1, batch, channels, (*shape,)) for name in ("torchmi", "grid_sample"))
         size = "×".join(map(str, (batch, channels, *shape)))
         print(f"| {size} | {ours * 1e3:.0f} ms | {theirs * 1e3:.0f} ms | {theirs / ours:.2f} |", flush=True)
 

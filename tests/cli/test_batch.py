@@ -120,9 +120,5 @@ def test_neither_the_table_nor_a_linked_folder_is_written_to(cohort, tmp_path):
     for folder in (output, elsewhere):
         folder.mkdir()
     (output / "a").symlink_to(elsewhere)
-    assert (
-        main(["batch", str(table), "-o", str(tmp_path)])
-        == main(["batch", str(table), "-o", str(output)])
-        == 2
-    )
+    assert main(["batch", str(table), "-o", str(tmp_path)]) == main(["batch", str(table), "-o", str(output)]) == 2
     assert table.read_text() == text and not list(elsewhere.iterdir())

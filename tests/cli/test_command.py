@@ -70,9 +70,7 @@ def test_help_needs_no_torch_and_lists_every_keyword():
     """
     shown = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     keywords = inspect.signature(torchmi.register).parameters
-    names = {name for name, p in keywords.items() if p.kind == p.KEYWORD_ONLY} | {
-        f.name for f in fields(Settings)
-    }
+    names = {name for name, p in keywords.items() if p.kind == p.KEYWORD_ONLY} | {f.name for f in fields(Settings)}
     for name in names - {"progress"}:
         assert f"--{name.replace('_', '-')} " in shown
 
@@ -163,9 +161,7 @@ def test_any_transform_file_or_landmarks_give_the_start(start):
 
 
 def test_points_chains_and_conversion():
-    Result(Affine.from_matrix(pose((0, 0, 90), (1, 2, 3))), anatomy(FIXED), anatomy(MOVING)).save(
-        "out", report=False
-    )
+    Result(Affine.from_matrix(pose((0, 0, 90), (1, 2, 3))), anatomy(FIXED), anatomy(MOVING)).save("out", report=False)
     Path("in.csv").write_text("label;x;y;z\n007;10;0;0,5\n")
     assert run("convert out -o back.lta --inverse") == 0
     for flags, expected in {
@@ -177,9 +173,7 @@ def test_points_chains_and_conversion():
         assert run(f"apply out in.csv -o to.csv --overwrite {flags}") == 0
         header, row = Path("to.csv").read_text().splitlines()
         assert header == "label,x,y,z" and row.startswith("007,")
-        np.testing.assert_allclose(
-            np.loadtxt([row], delimiter=","), np.loadtxt([expected], delimiter=","), atol=1e-5
-        )
+        np.testing.assert_allclose(np.loadtxt([row], delimiter=","), np.loadtxt([expected], delimiter=","), atol=1e-5)
 
 
 @pytest.mark.filterwarnings("default")

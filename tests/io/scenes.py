@@ -53,9 +53,7 @@ def skewed(ndim):
 def deformed(layer, matrix):
     """`layer` with a smooth deformation of a few millimetres, followed by `matrix`."""
     points = layer.lattice.points()
-    return Chain(
-        layer.using(2 * torch.sin(points.roll(1, -1) / 12).movedim(-1, 0)), Affine.from_matrix(matrix)
-    )
+    return Chain(layer.using(2 * torch.sin(points.roll(1, -1) / 12).movedim(-1, 0)), Affine.from_matrix(matrix))
 
 
 def inside(grid, count=40):

@@ -77,9 +77,7 @@ def test_simpleitk_sees_the_same_image(tmp_path, grid, suffix):
 def test_all_48_axis_orders_put_each_voxel_in_the_same_place(tmp_path):
     original = nibabel.Nifti1Image(np.arange(210, dtype="i2").reshape(5, 6, 7), FIXED.affine)
     expected = FIXED.to_world(np.indices((5, 6, 7)).reshape(3, -1).T)
-    for order, signs in itertools.product(
-        itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
-    ):
+    for order, signs in itertools.product(itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)):
         original.as_reoriented(np.column_stack([order, signs])).to_filename(tmp_path / "a.nii")
         image = load(tmp_path / "a.nii")
         points = image.grid.points(torch.float64).reshape(-1, 3)[image.data.flatten().argsort()]
@@ -259,9 +257,7 @@ def test_exif_orientation_and_pages(tmp_path):
     assert stack.grid.to_world([1, 2, 3]).tolist() == [3, 2, 1]
 
 
-@pytest.mark.parametrize(
-    ("name", "value"), [("a.png", 0.5), ("a.png", -1), ("a.jpg", 256), ("a.mgz", 2**40 + 1)]
-)
+@pytest.mark.parametrize(("name", "value"), [("a.png", 0.5), ("a.png", -1), ("a.jpg", 256), ("a.mgz", 2**40 + 1)])
 def test_values_are_never_quantised_and_a_failed_write_changes_nothing(tmp_path, name, value):
     (tmp_path / name).write_text("earlier")
     with pytest.raises(InputError, match="exactly"):

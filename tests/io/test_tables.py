@@ -71,9 +71,7 @@ def test_unusable_tables(tmp_path, raw, message):
         read_pairs(tmp_path / "pairs.csv")
 
 
-AWKWARD = st.sampled_from(
-    ["..", "../up", "/abs", "C:\\x", "a", "A", "a-2", "summary.csv", "nul", "é" * 300, ". "]
-)
+AWKWARD = st.sampled_from(["..", "../up", "/abs", "C:\\x", "a", "A", "a-2", "summary.csv", "nul", "é" * 300, ". "])
 
 
 @given(st.lists(AWKWARD | st.text("ab./\\: =~"), min_size=1, max_size=12))

@@ -86,9 +86,7 @@ def itk_transforms():
         sitk.AffineTransform(skewed(2)[:2, :2].ravel().tolist(), (1, 2), centre[:2]),
     ]
     chains = [sitk.CompositeTransform(parts) for parts in ([affine, spline], [euler, affine, spline])]
-    return [(t, s) for t in linear for s in (".tfm", ".mat")] + [
-        (t, s) for t in chains for s in (".txt", ".h5")
-    ]
+    return [(t, s) for t in linear for s in (".tfm", ".mat")] + [(t, s) for t in chains for s in (".txt", ".h5")]
 
 
 @pytest.mark.parametrize(("theirs", "suffix"), itk_transforms())
@@ -123,9 +121,7 @@ def test_nitransforms_reads_ours(tmp_path, pair, name, format):
 def test_we_read_what_nitransforms_writes(tmp_path, pair, name, format):
     theirs = nitransforms.linear.Affine(skewed(3), reference=pair[0])
     theirs.to_filename(tmp_path / name, format, moving=pair[1])
-    assert_same_points(
-        mapped(load_transform(tmp_path / name, *pair), inside(FIXED)), theirs.map(inside(FIXED))
-    )
+    assert_same_points(mapped(load_transform(tmp_path / name, *pair), inside(FIXED)), theirs.map(inside(FIXED)))
 
 
 def test_an_lta_names_the_moving_image_as_its_source(tmp_path):

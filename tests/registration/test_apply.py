@@ -50,9 +50,7 @@ def test_a_chain_is_resampled_once(tmp_path):
 )
 @pytest.mark.parametrize("series", [(), (2,)])
 def test_labels_are_kept_exactly(dtype, base, series):
-    labels = np.asfortranarray(
-        np.random.default_rng(0).integers(1, 9, MOVING.shape + series).astype(dtype) + base
-    )
+    labels = np.asfortranarray(np.random.default_rng(0).integers(1, 9, MOVING.shape + series).astype(dtype) + base)
     moved = np.array(apply(RESULT, Image(labels, MOVING), labels=True))
     indices = np.rint(MOVING.to_indices(apply_matrix(RIGID, FIXED.points(torch.float64)))).astype(int)
     seen = ((indices >= 0) & (indices < MOVING.shape)).all(-1)
@@ -81,9 +79,7 @@ def test_header_only_moves_the_voxels_without_touching_them():
 
 def test_points_both_ways():
     points = inside(FIXED)
-    np.testing.assert_allclose(
-        apply_to_points(RESULT, points, points_in="fixed"), apply_matrix(RIGID, points)
-    )
+    np.testing.assert_allclose(apply_to_points(RESULT, points, points_in="fixed"), apply_matrix(RIGID, points))
     transform = deformed(FreeForm(FIXED, 15), skewed(3))
     found = apply_to_points(transform, mapped(transform, points), points_in="moving")
     np.testing.assert_allclose(found, points, atol=1e-3)
@@ -92,8 +88,6 @@ def test_points_both_ways():
 
 
 def test_a_failed_inverse_is_reported():
-    wild = Displacement(FIXED).using(
-        40 * torch.randn(3, *FIXED.shape, generator=torch.Generator().manual_seed(0))
-    )
+    wild = Displacement(FIXED).using(40 * torch.randn(3, *FIXED.shape, generator=torch.Generator().manual_seed(0)))
     with pytest.warns(UserWarning, match="cannot be inverted"):
         apply_to_points(wild, inside(FIXED), points_in="moving")

@@ -49,9 +49,7 @@ def test_simpleitk_reproduces_the_warp_from_the_folder(tmp_path, fixed, moving, 
     result = Result(transform, anatomy(fixed), anatomy(moving))
     save(result.moving, tmp_path / "moving.nii")
     result.save(tmp_path, report=False)
-    np.testing.assert_allclose(
-        json.loads((tmp_path / "result.json").read_text())["matrix"], matrix, atol=1e-12
-    )
+    np.testing.assert_allclose(json.loads((tmp_path / "result.json").read_text())["matrix"], matrix, atol=1e-12)
     ways = [sitk.ReadTransform(tmp_path / "transform.tfm")]
     ways += [scenes.itk_field(tmp_path / "displacement.nii.gz")] if kind else []
     for theirs in ways:
@@ -65,9 +63,7 @@ def test_a_picture_result(tmp_path):
     picture = Image(pixels, picture_grid(pixels.shape))
     save(picture, tmp_path / "moving.png")
     Result(Affine.from_matrix(pose(5, (3, -2))), picture, picture).save(tmp_path, report=False)
-    expected = resampled_by_itk(
-        *[tmp_path / "moving.png"] * 2, sitk.ReadTransform(tmp_path / "transform.tfm")
-    )
+    expected = resampled_by_itk(*[tmp_path / "moving.png"] * 2, sitk.ReadTransform(tmp_path / "transform.tfm"))
     np.testing.assert_allclose(load(tmp_path / "warped.tif"), expected, atol=0.01)
     np.testing.assert_allclose(load(tmp_path / "warped.png"), expected.clip(0, 255), atol=0.51)
 
@@ -97,9 +93,7 @@ def test_the_record_is_strict_json_and_the_space_is_the_fixed_one(tmp_path):
     save(anatomy(FIXED), tmp_path / "template.nii", space=4)
     history = [LevelRecord(2.0, 100, 16, [-1.0, float("nan")], RIGID.tolist())]
     fields = {"status": "doubtful", "reason": "why", "evidence": {"overlap": np.float32(0.5)}}
-    rigid_result(history=history, sources={"fixed": tmp_path / "template.nii"}, **fields).save(
-        tmp_path / "a/b"
-    )
+    rigid_result(history=history, sources={"fixed": tmp_path / "template.nii"}, **fields).save(tmp_path / "a/b")
     record = json.loads((tmp_path / "a/b/result.json").read_text(), parse_constant=pytest.fail)
     assert fields.items() <= record.items() and record["history"][0]["losses"] == [-1, None]
     assert (record["format"], record["settings"]["transform"]) == (1, "rigid")
@@ -168,9 +162,7 @@ def test_the_report_shows_the_improvement():
     before, after = (np.count_nonzero(counts) for counts in sheet.histograms)
     assert after < before / 3
     for view in sheet.views:
-        assert np.nanmean(np.abs(view.after - view.fixed)) < 0.3 * np.nanmean(
-            np.abs(view.before - view.fixed)
-        )
+        assert np.nanmean(np.abs(view.after - view.fixed)) < 0.3 * np.nanmean(np.abs(view.before - view.fixed))
     had_pyplot = "matplotlib.pyplot" in sys.modules
     titles = {axes.get_title() for axes in result.report().axes}
     assert {"axial before", "sagittal after", "joint histogram after", "convergence by level"} <= titles

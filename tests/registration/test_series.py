@@ -29,9 +29,7 @@ def test_the_command_recovers_each_volume(tmp_path):
         header, *rows = csv.reader(stream)
     assert header[1::3] == ["trans_x_mm", "rot_x_deg", "status"]
     np.testing.assert_allclose(np.array(rows)[:, 1:7].astype(float), MOTION, atol=0.15)
-    np.testing.assert_allclose(
-        nitransforms.linear.load(out / "transform.tfm", "itk").matrix, matrices, atol=0.15
-    )
+    np.testing.assert_allclose(nitransforms.linear.load(out / "transform.tfm", "itk").matrix, matrices, atol=0.15)
     assert nibabel.load(out / "warped.nii.gz").header.get_zooms()[3] == 2.5
     warped = load(out / "warped.nii.gz").data
     assert (warped - anatomy(FIXED).data[..., None]).abs().median() < 0.1

@@ -65,9 +65,7 @@ def test_a_constant_image_shares_no_information(measure, intensity_range):
     losses, *gradients = evaluate(input, target, **options)
     assert losses[:2, 0].tolist() == pytest.approx([-1 if measure == "nmi" else 0] * 2, abs=1e-6)
     assert all(gradient[:2].abs().max() < 1e-5 for gradient in gradients)
-    torch.testing.assert_close(
-        [x[2:] for x in (losses, *gradients)], evaluate(input[2:], target[2:], **options)
-    )
+    torch.testing.assert_close([x[2:] for x in (losses, *gradients)], evaluate(input[2:], target[2:], **options))
 
 
 @pytest.mark.parametrize("options", [{}, {"intensity_range": "robust"}, {"patch_size": 4}])
@@ -75,9 +73,7 @@ def test_a_constant_image_shares_no_information(measure, intensity_range):
 def test_an_empty_mask_gives_zero(measure, options):
     input, target = related_pair(1, 1, 6, 6)
     for dtype in (torch.bool, torch.float32):
-        results = evaluate(
-            input * math.nan, target, torch.zeros(1, 1, 6, 6, dtype=dtype), measure=measure, **options
-        )
+        results = evaluate(input * math.nan, target, torch.zeros(1, 1, 6, 6, dtype=dtype), measure=measure, **options)
         assert not any(result.any() for result in results)
 
 
@@ -87,9 +83,7 @@ def test_intensity_units_do_not_matter(exponent, shift, intensity_range):
     input, target = related_pair(1, 1, 20, 20)
     expected = evaluate(input, target, intensity_range=intensity_range)
     found = evaluate(4095 * input - 1024, 10**exponent * (target + shift), intensity_range=intensity_range)
-    torch.testing.assert_close(
-        (found[0], found[1] * 4095, found[2] * 10**exponent), expected, atol=2e-4, rtol=1e-4
-    )
+    torch.testing.assert_close((found[0], found[1] * 4095, found[2] * 10**exponent), expected, atol=2e-4, rtol=1e-4)
 
 
 def test_items_and_channels_are_independent():
@@ -139,9 +133,7 @@ def test_the_robust_range_survives_a_hot_voxel():
     clean = mutual_information_loss(input, target).item()
     input[0, 0, 0, 0] = 1e6
     assert mutual_information_loss(input, target) > -0.01
-    assert mutual_information_loss(input, target, intensity_range="robust").item() == pytest.approx(
-        clean, rel=0.03
-    )
+    assert mutual_information_loss(input, target, intensity_range="robust").item() == pytest.approx(clean, rel=0.03)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -183,9 +175,7 @@ def test_an_empty_batch_has_no_losses():
 def test_local_information_is_the_weighted_mean_over_patches(shape, size, masked):
     pair = related_pair(1, 2, *shape, dtype=torch.float64)
     weights = pair[0].flip(2) if masked else torch.ones_like(pair[0])
-    found = mutual_information_loss(
-        *pair, weights if masked else None, bins=8, patch_size=size, reduction="none"
-    )
+    found = mutual_information_loss(*pair, weights if masked else None, bins=8, patch_size=size, reduction="none")
     for channel in range(2):
         ranges, total = [(x[0, channel].min().item(), x[0, channel].max().item()) for x in pair], 0
         for corner in np.ndindex(*(-(-extent // side) for extent, side in zip(shape, size, strict=True))):
@@ -205,8 +195,7 @@ def test_local_information_sees_through_a_bias_field():
     def contrast(**options):
         """How much better the aligned pair scores than one shifted along the bias field."""
         aligned, shifted = (
-            mutual_information_loss(x + 5 * ramp, texture, bins=64, **options)
-            for x in (texture, texture.roll(1, 3))
+            mutual_information_loss(x + 5 * ramp, texture, bins=64, **options) for x in (texture, texture.roll(1, 3))
         )
         return shifted - aligned
 

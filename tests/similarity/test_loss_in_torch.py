@@ -34,9 +34,7 @@ def value_and_gradients(loss, *inputs):
     return value.detach(), *torch.autograd.grad(value.sum(), [x for x in inputs if x.requires_grad])
 
 
-@pytest.mark.parametrize(
-    "options", [{}, {"measure": "nmi", "degree": 2}, {"measure": "ecc", "patch_size": 3}]
-)
+@pytest.mark.parametrize("options", [{}, {"measure": "nmi", "degree": 2}, {"measure": "ecc", "patch_size": 3}])
 def test_first_and_second_derivatives(implementation, options):
     loss, inputs = partial(smooth_loss, reduction="none", **options), images(2, 1, 3, 4)
     assert torch.autograd.gradcheck(loss, inputs, check_batched_grad=True)
@@ -103,14 +101,10 @@ def test_compiled_transforms_give_eager_values():
     compiled = torch.compile(per_item, fullgraph=True, backend="aot_eager")
     torch.testing.assert_close(compiled(input, target), per_item(input, target))
     second = torch.func.grad(lambda x: torch.func.grad(smooth_loss)(x, target[0]).square().sum())
-    torch.testing.assert_close(
-        torch.compile(second, fullgraph=True, backend="eager")(input[0]), second(input[0])
-    )
+    torch.testing.assert_close(torch.compile(second, fullgraph=True, backend="eager")(input[0]), second(input[0]))
 
 
-@pytest.mark.parametrize(
-    "wrap", [lambda f: f, partial(torch.compile, backend="aot_eager")], ids=["eager", "compiled"]
-)
+@pytest.mark.parametrize("wrap", [lambda f: f, partial(torch.compile, backend="aot_eager")], ids=["eager", "compiled"])
 def test_forward_mode_raises(wrap):
     input, target, _ = (x.detach() for x in images(1, 1, 20))
 
@@ -132,9 +126,7 @@ def test_operators_declare_their_results(implementation):
     checks = ("test_schema", "test_faketensor")
     torch.library.opcheck(parzen._ranges, (*rows, 200), test_utils=checks)
     torch.library.opcheck(parzen._histogram, (*rows, *mapping, 6, 7, 3), test_utils=checks)
-    torch.library.opcheck(
-        parzen._adjoint, (table, *rows, *mapping, 3, [True, False, True]), test_utils=checks
-    )
+    torch.library.opcheck(parzen._adjoint, (table, *rows, *mapping, 3, [True, False, True]), test_utils=checks)
 
 
 def test_runs_on_meta_tensors():

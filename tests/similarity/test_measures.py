@@ -17,11 +17,7 @@ TABLE = torch.tensor([[22.0, 5.0], [5.0, 4.0]], dtype=torch.float64)
 
 def counts(dimensions):
     shapes = array_shapes(min_dims=dimensions, max_dims=dimensions, max_side=6)
-    return (
-        arrays(np.int64, shapes, elements=st.integers(0, 50))
-        .filter(np.any)
-        .map(lambda a: torch.tensor(a).double())
-    )
+    return arrays(np.int64, shapes, elements=st.integers(0, 50)).filter(np.any).map(lambda a: torch.tensor(a).double())
 
 
 def entropy(table):
@@ -58,9 +54,7 @@ def test_alpha_information_spans_the_family():
     joint = TABLE / TABLE.sum()
     hellinger = (joint.sqrt() - torch.outer(joint.sum(1), joint.sum(0)).sqrt()).square().sum()
     torch.testing.assert_close(measures.alpha_information(TABLE, 0.5), 2 * hellinger)
-    torch.testing.assert_close(
-        measures.alpha_information(TABLE, 2), measures.chi_squared_information(TABLE) / 2
-    )
+    torch.testing.assert_close(measures.alpha_information(TABLE, 2), measures.chi_squared_information(TABLE) / 2)
     for alpha in (1, 1 + 1e-7):
         torch.testing.assert_close(measures.alpha_information(TABLE, alpha), mutual_information(TABLE))
     with pytest.raises(InputError, match="alpha must be positive, not 0"):

@@ -35,18 +35,14 @@ def test_histogram_and_gradients_match_scipy(degree):
     gradients = torch.autograd.grad(histogram, inputs, table)
 
     down, across, w = windows(input, 9, degree), windows(target, 12, degree), weights.detach().numpy()
-    np.testing.assert_allclose(
-        histogram.detach(), np.einsum("bcn,bcni,bcnj->bcij", w, down, across), atol=1e-11
-    )
+    np.testing.assert_allclose(histogram.detach(), np.einsum("bcn,bcni,bcnj->bcij", w, down, across), atol=1e-11)
     factors = [
         (w, windows(input, 9, degree, 1), across),
         (w, down, windows(target, 12, degree, 1)),
         (1, down, across),
     ]
     for gradient, (factor, *pair) in zip(gradients, factors, strict=True):
-        np.testing.assert_allclose(
-            gradient, factor * np.einsum("bcni,bcnj,bcij->bcn", *pair, table), atol=1e-11
-        )
+        np.testing.assert_allclose(gradient, factor * np.einsum("bcni,bcnj,bcij->bcn", *pair, table), atol=1e-11)
 
 
 def test_degree_0_is_the_ordinary_histogram():
@@ -109,9 +105,7 @@ def test_the_robust_range_is_the_percentiles_inside_the_mask(masked):
     found = joint_histogram(input, target, mask, intensity_range="robust")
     for item in range(2):
         pair = [image[item][mask[item]] if masked else image[item] for image in (input, target)]
-        ranges = [
-            (np.quantile(x, 0.005, method="higher"), np.quantile(x, 0.995, method="lower")) for x in pair
-        ]
+        ranges = [(np.quantile(x, 0.005, method="higher"), np.quantile(x, 0.995, method="lower")) for x in pair]
         expected = joint_histogram(*(x.view(1, 1, -1) for x in pair), intensity_range=ranges)
         torch.testing.assert_close(found[item], expected[0])
 
@@ -119,9 +113,7 @@ def test_the_robust_range_is_the_percentiles_inside_the_mask(masked):
 def test_the_robust_range_keeps_a_sparse_foreground():
     image = torch.zeros(1, 1, 1000)
     image[..., :3] = 1
-    torch.testing.assert_close(
-        joint_histogram(image, image, intensity_range="robust"), joint_histogram(image, image)
-    )
+    torch.testing.assert_close(joint_histogram(image, image, intensity_range="robust"), joint_histogram(image, image))
 
 
 def test_a_bin_counts_past_float32():
@@ -155,9 +147,7 @@ def test_the_range_of_a_long_row_covers_all_of_it():
     input, target = noise(2, 1, 1, 2**19 + 3).float()
     input[..., -1], target[..., 0] = 2, -1
     ranges = (input.min().item(), 2), (-1, target.max().item())
-    torch.testing.assert_close(
-        joint_histogram(input, target), joint_histogram(input, target, intensity_range=ranges)
-    )
+    torch.testing.assert_close(joint_histogram(input, target), joint_histogram(input, target, intensity_range=ranges))
 
 
 def test_the_row_operator_refuses_what_would_leave_its_table():

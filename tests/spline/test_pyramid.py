@@ -29,9 +29,7 @@ def test_reduce_is_the_least_squares_fit(implementation, rows, columns, degree, 
     fine = SplineImage(np.random.default_rng(0).random((rows, columns)), degree)
     coarse = reduce(fine, spacing)
     assert coarse.grid.shape[0] < rows and coarse.grid.shape[1] < columns
-    left, right = (
-        dense_projection(*pair, degree) for pair in zip((rows, columns), coarse.grid.shape, strict=True)
-    )
+    left, right = (dense_projection(*pair, degree) for pair in zip((rows, columns), coarse.grid.shape, strict=True))
     np.testing.assert_allclose(coarse.coefficients, left @ fine.coefficients.numpy() @ right.T, atol=1e-9)
 
 

@@ -88,9 +88,7 @@ def test_a_transform_equals_its_displacement_on_any_grid(implementation):
         at = np.moveaxis(image.grid.to_indices(moved), -1, 0)
         for given_as in (transform, voxels[None]):
             warped = warp(image, given_as, grid=grid, padding="mirror")
-            np.testing.assert_allclose(
-                warped, ndimage.map_coordinates(image.data, at, mode="mirror"), atol=1e-9
-            )
+            np.testing.assert_allclose(warped, ndimage.map_coordinates(image.data, at, mode="mirror"), atol=1e-9)
 
 
 def test_a_large_image_is_transformed_in_slabs_without_seams():
@@ -106,9 +104,7 @@ def test_a_batch_of_one_serves_the_other_side_and_a_series_keeps_its_volumes():
     shifts = Translation(2).using(torch.tensor([[1.0, 0], [0, 2]]))
     torch.testing.assert_close(warp(moving, shifts)[1, :, :, :-2], moving[1, :, :, 2:])
     series = Image(moving[0].movedim(0, -1), np.eye(3))
-    torch.testing.assert_close(
-        warp(series, displacement[:1]).data, warp(moving, displacement)[0].movedim(0, -1)
-    )
+    torch.testing.assert_close(warp(series, displacement[:1]).data, warp(moving, displacement)[0].movedim(0, -1))
     assert warp(moving[:0], displacement[:0]).shape == (0, 2, 5, 6)
 
 

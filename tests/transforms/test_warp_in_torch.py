@@ -28,9 +28,7 @@ def value_and_gradients(function, *tensors):
 
 
 @pytest.mark.parametrize("padding", [0.5, "border", "mirror"])
-@pytest.mark.parametrize(
-    ("shape", "degree"), [((7,), 3), ((5, 6), 1), ((5, 6), 3), ((5, 4, 6), 3), ((1, 2, 3), 3)]
-)
+@pytest.mark.parametrize(("shape", "degree"), [((7,), 3), ((5, 6), 1), ((5, 6), 3), ((5, 4, 6), 3), ((1, 2, 3), 3)])
 def test_first_and_second_derivatives(implementation, shape, degree, padding):
     def function(moving, displacement):
         return warp(moving, displacement, degree, padding=padding)
@@ -72,9 +70,7 @@ def test_function_transforms_give_eager_values(implementation):
     per_item = torch.vmap(torch.func.grad(energy, (0, 1)))(moving[:, None], displacement[:, None])
     torch.testing.assert_close([gradient[:, 0] for gradient in per_item], expected)
     shared = torch.vmap(lambda d: warp(moving[:1], d, return_mask=True), 1)(displacement[None])
-    torch.testing.assert_close(
-        [x[:, 0] for x in shared], list(warp(moving[:1], displacement, return_mask=True))
-    )
+    torch.testing.assert_close([x[:, 0] for x in shared], list(warp(moving[:1], displacement, return_mask=True)))
 
     def of_displacement(d):
         return energy(moving[:1], d)
@@ -106,15 +102,11 @@ def test_compiles_to_one_graph(implementation):
     def function(moving, displacement):
         warped, mask = warp(moving, displacement, return_mask=True)
         turned = warp(moving, layer, 1, padding="border")
-        return (warped * turned * mask).sum() + warp(
-            moving.detach().round().long(), displacement, labels=True
-        ).sum()
+        return (warped * turned * mask).sum() + warp(moving.detach().round().long(), displacement, labels=True).sum()
 
     compiled = torch.compile(function, fullgraph=True, dynamic=True, backend="aot_eager")
     tensors = inputs((5, 6))
-    torch.testing.assert_close(
-        value_and_gradients(compiled, *tensors), value_and_gradients(function, *tensors)
-    )
+    torch.testing.assert_close(value_and_gradients(compiled, *tensors), value_and_gradients(function, *tensors))
 
 
 def test_vmap_inside_the_compiler_keeps_the_gradients():

@@ -17,9 +17,7 @@ _IMAGE_FLAGS = ("labels", "inverse", "header_only")
 
 def main(argv: Sequence[str]) -> int:
     """Apply a result to an image or to a table of points."""
-    parser = Parser(
-        "apply", "OUT INPUT -o FILE", "Bring INPUT from the moving image's world into the fixed image's."
-    )
+    parser = Parser("apply", "OUT INPUT -o FILE", "Bring INPUT from the moving image's world into the fixed image's.")
     parser.add_argument("transform", metavar="OUT", help="a result folder, or a transform file")
     parser.add_argument("input", help="an image, a series, or a .csv, .tsv or .txt table of points")
     parser.flag("output", "the file to write", "-o", required=True, metavar="FILE")
@@ -27,16 +25,10 @@ def main(argv: Sequence[str]) -> int:
     parser.switch("labels", "copy the nearest voxel, keeping dtype and values exactly")
     parser.switch("inverse", "go from the fixed image's world onto the moving image's grid")
     parser.switch("header_only", "change the header's matrix and leave the voxels alone")
-    parser.flag(
-        "then", "a further result to pass through; repeat it for a chain", action="append", metavar="OUT"
-    )
-    parser.flag(
-        "reference", "an image with the output's grid (default: the result's, else INPUT's)", metavar="IMAGE"
-    )
+    parser.flag("then", "a further result to pass through; repeat it for a chain", action="append", metavar="OUT")
+    parser.flag("reference", "an image with the output's grid (default: the result's, else INPUT's)", metavar="IMAGE")
     parser.flag("degree", "of the interpolating B-spline, 0 to 5 (default: 3)", type=int, default=3)
-    parser.flag(
-        "fill", "the value out of view (default: 0, or a negative background)", type=number, metavar="VALUE"
-    )
+    parser.flag("fill", "the value out of view (default: 0, or a negative background)", type=number, metavar="VALUE")
     parser.flag("points_in", "the image in whose world the points lie", choices=("fixed", "moving"))
     parser.switch("lps", "the points are LPS, as ITK and ANTs have them, not RAS")
     add_reading(parser)
@@ -46,9 +38,7 @@ def main(argv: Sequence[str]) -> int:
     inputs = [arguments.input, *filter(None, [arguments.reference]), *layout.files_behind(chain)]
     output = Path(arguments.output).expanduser()
     protect([output], inputs, arguments.overwrite)
-    (_to_points if suffix_of(Path(arguments.input)) in points.SUFFIXES else _to_image)(
-        arguments, chain, output
-    )
+    (_to_points if suffix_of(Path(arguments.input)) in points.SUFFIXES else _to_image)(arguments, chain, output)
     return DONE
 
 
@@ -72,9 +62,7 @@ def _to_points(arguments: Namespace, chain: list[Path], output: Path) -> None:
 
 def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
     if arguments.points_in or arguments.lps:
-        raise InputError(
-            f"--points-in and --lps are for tables, whose names end in {', '.join(points.SUFFIXES)}"
-        )
+        raise InputError(f"--points-in and --lps are for tables, whose names end in {', '.join(points.SUFFIXES)}")
 
     from torchmi.image import Image
     from torchmi.io import pictures

@@ -22,9 +22,7 @@ def main(argv: Sequence[str]) -> int:
         help="columns fixed and moving; optionally name, fixed_mask, moving_mask and initial. "
         "Paths are relative to the table",
     )
-    parser.flag(
-        "output", "the folder for summary.csv and one result per pair", "-o", required=True, metavar="OUT"
-    )
+    parser.flag("output", "the folder for summary.csv and one result per pair", "-o", required=True, metavar="OUT")
     parser.flag("workers", "processes on this machine (default: 1)", type=int, default=1, metavar="N")
     parser.flag("scheduler", "a Dask scheduler whose workers see the same files", metavar="ADDRESS")
     parser.switch("overwrite", "register finished pairs again")

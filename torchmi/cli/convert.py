@@ -26,9 +26,7 @@ def main(argv: Sequence[str]) -> int:
     parser.switch("inverse", "write the map from moving points to fixed points")
     parser.flag("format", "of FILE, whatever its name says", choices=_FORMATS)
     parser.flag("input_format", "of a transform file, whatever its name says", choices=_FORMATS)
-    parser.flag(
-        "fixed", "the fixed image, where a format needs it; a result folder knows it", metavar="IMAGE"
-    )
+    parser.flag("fixed", "the fixed image, where a format needs it; a result folder knows it", metavar="IMAGE")
     parser.flag("moving", "likewise the moving image", metavar="IMAGE")
     arguments = parser.parse_args(list(argv))
     source, output = Path(arguments.transform).expanduser(), Path(arguments.output).expanduser()
@@ -39,9 +37,7 @@ def main(argv: Sequence[str]) -> int:
 
     placed = load_placed(source, as_grid(arguments.fixed), as_grid(arguments.moving), arguments.input_format)
     if arguments.inverse:
-        save_transform(
-            placed.transform.inverse(), output, placed.moving, placed.fixed, format=arguments.format
-        )
+        save_transform(placed.transform.inverse(), output, placed.moving, placed.fixed, format=arguments.format)
     else:
         save_transform(placed.transform, output, placed.fixed, placed.moving, format=arguments.format)
     return DONE

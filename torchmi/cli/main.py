@@ -30,8 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="torchmi",
         usage="torchmi COMMAND ...",
         description=f"Mutual-information image registration.\n\ncommands:{listing}",
-        epilog="torchmi COMMAND --help lists its options.\n"
-        "Exit status: 0 done, 2 bad input, 3 done but doubtful.",
+        epilog="torchmi COMMAND --help lists its options.\nExit status: 0 done, 2 bad input, 3 done but doubtful.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)

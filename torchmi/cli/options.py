@@ -32,11 +32,7 @@ class _Formatter(DefaultHelpFormatter):
 
     def _format_action_invocation(self, action: argparse.Action) -> str:
         flags = ", ".join(flag for flag in action.option_strings if "_" not in flag)
-        return (
-            flags
-            if action.nargs == 0
-            else f"{flags} {self._format_args(action, action.dest.upper())}".strip()
-        )
+        return flags if action.nargs == 0 else f"{flags} {self._format_args(action, action.dest.upper())}".strip()
 
 
 class Parser(ArgumentParser):
@@ -118,9 +114,7 @@ def parse_registration(parser: Parser, argv: Sequence[str]) -> Namespace:
 def make_job(arguments: Namespace, loaded: dict[str, Any], **files: str) -> Job:
     """The job that the arguments describe, once its files are known to exist and its settings to be valid."""
     changed = {
-        field.name: arguments[field.name]
-        for field in fields(Settings)
-        if arguments[field.name] != field.default
+        field.name: arguments[field.name] for field in fields(Settings) if arguments[field.name] != field.default
     }
     Settings(**changed)
     paths: dict[str, Path] = {}

@@ -32,9 +32,7 @@ def main(argv: Sequence[str]) -> int:
         from torchmi.io.points import read_points
 
         files["fixed_landmarks"], files["moving_landmarks"] = arguments.landmarks
-        loaded["landmarks"] = tuple(
-            read_points(name, arguments.encoding).points for name in arguments.landmarks
-        )
+        loaded["landmarks"] = tuple(read_points(name, arguments.encoding).points for name in arguments.landmarks)
     job = make_job(arguments, loaded, **files)
     output = Path(arguments.output).expanduser()
     layout.check_folder(output, job.files.values(), arguments.overwrite)

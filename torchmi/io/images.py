@@ -35,11 +35,7 @@ def load(path: PathLike, *, channel: Channel = None, max_voxels: int | None = No
     """
     with reading(path) as file:
         suffix = suffix_of(file)
-        if (
-            file.is_dir()
-            or suffix in simpleitk.SUFFIXES
-            or (suffix not in SUFFIXES and simpleitk.is_dicom(file))
-        ):
+        if file.is_dir() or suffix in simpleitk.SUFFIXES or (suffix not in SUFFIXES and simpleitk.is_dicom(file)):
             return simpleitk.read(file, channel, max_voxels)
         if suffix in pictures.SUFFIXES:
             return pictures.read(file, channel, max_voxels)
@@ -55,9 +51,7 @@ def as_image(source: ImageLike, *, channel: Channel = None) -> Image:
     if isinstance(source, FileBasedImage):
         return nifti.from_nibabel(source, channel)
     if not isinstance(source, list | tuple) and not hasattr(source, "__array__"):
-        raise InputError(
-            f"an image is a path, a nibabel image, an Image or an array; not {type(source).__name__}"
-        )
+        raise InputError(f"an image is a path, a nibabel image, an Image or an array; not {type(source).__name__}")
     return Image(source)
 
 

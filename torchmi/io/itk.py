@@ -130,9 +130,7 @@ def reflect(step: Transform, flip: np.ndarray) -> Transform:
     weights = step.weights.detach().cpu()
     signs = weights.new_tensor(np.diag(flip)[:-1].tolist()).reshape(-1, *[1] * step.ndim)
     mirrored = step.using(weights * signs)
-    mirrored.grid, mirrored.lattice = (
-        Grid(grid.shape, flip @ grid.affine) for grid in (step.grid, step.lattice)
-    )
+    mirrored.grid, mirrored.lattice = (Grid(grid.shape, flip @ grid.affine) for grid in (step.grid, step.lattice))
     return mirrored
 
 
@@ -171,9 +169,7 @@ def write_matlab_file(entry: Entry, path: Path) -> None:
 
 def spell(numbers: np.ndarray) -> str:
     """Numbers on one line, with the digits that bring each back exactly."""
-    return " ".join(
-        map("{:.9g}".format if numbers.dtype == np.float32 else repr, (numbers + 0).ravel().tolist())
-    )
+    return " ".join(map("{:.9g}".format if numbers.dtype == np.float32 else repr, (numbers + 0).ravel().tolist()))
 
 
 def _name(entry: Entry) -> str:

@@ -20,9 +20,7 @@ def _module(name: str) -> Any:
 
 def _spaces(name: str, fixed: Grid | None, moving: Grid | None) -> tuple[Any, ...]:
     if fixed is None or moving is None:
-        raise InputError(
-            f"the {name} format depends on both images' grids; give the fixed and the moving image"
-        )
+        raise InputError(f"the {name} format depends on both images' grids; give the fixed and the moving image")
     if (fixed.ndim, moving.ndim) != (3, 3):
         raise InputError(f"the {name} format is for 3-D images only")
     return tuple(SimpleNamespace(affine=grid.affine, shape=grid.shape) for grid in (fixed, moving))
@@ -38,9 +36,7 @@ def parse(text: str, name: str, fixed: Grid | None, moving: Grid | None) -> np.n
     reference, source = _spaces(name, fixed, moving)
     numbers = [number for row in number_rows(text) for number in row]
     if len(numbers) != 12 and numbers[12:] != [0, 0, 0, 1]:
-        raise InputError(
-            f"one {name} matrix has 12 or 16 numbers, ending 0 0 0 1; this file has {len(numbers)}"
-        )
+        raise InputError(f"one {name} matrix has 12 or 16 numbers, ending 0 0 0 1; this file has {len(numbers)}")
     stored = _module(name).FSLLinearTransform() if name == "fsl" else _module(name).AFNILinearTransform()
     stored.structarr["parameters"] = np.reshape([*numbers[:12], 0, 0, 0, 1], (4, 4))
     return stored.to_ras(moving=source, reference=reference)
@@ -51,9 +47,7 @@ def to_text(matrix: np.ndarray, name: str, fixed: Grid | None, moving: Grid | No
     reference, source = _spaces(name, fixed, moving)
     if name == "lta":
         # FreeSurfer's "src" is the moving image, but nitransforms fills it from `reference`.
-        stored = _module(name).FSLinearTransformArray.from_ras(
-            matrix[None], moving=reference, reference=source
-        )
+        stored = _module(name).FSLinearTransformArray.from_ras(matrix[None], moving=reference, reference=source)
         return stored.to_string()
     kind = _module(name).FSLLinearTransform if name == "fsl" else _module(name).AFNILinearTransform
     # nitransforms would round these to as few as six digits.

@@ -48,9 +48,7 @@ def read_pairs(path: PathLike, encoding: str | None = None) -> list[Pair]:
         columns = {role: table.column(column_key(role)) for role in ("name", *ROLES)}
         for index, heading in enumerate(table.header):
             if "mask" in heading.casefold() and index not in columns.values():
-                warnings.warn(
-                    f"{file}: column {heading!r} is ignored; use fixed_mask or moving_mask", stacklevel=2
-                )
+                warnings.warn(f"{file}: column {heading!r} is ignored; use fixed_mask or moving_mask", stacklevel=2)
         pairs, taken = [], {SUMMARY}
         for line, row in table.rows.items():
             cells = {role: row[index] for role, index in columns.items() if index is not None and row[index]}

@@ -88,9 +88,7 @@ def _narrow(pixels: np.ndarray, dtypes: list[type], suffix: str) -> np.ndarray:
             narrowed: np.ndarray = pixels.astype(dtype)
         if np.array_equal(narrowed, pixels, equal_nan=True):
             return narrowed
-    raise InputError(
-        f"{suffix} cannot hold these {pixels.dtype} values exactly; round them, or write .tif or .nii"
-    )
+    raise InputError(f"{suffix} cannot hold these {pixels.dtype} values exactly; round them, or write .tif or .nii")
 
 
 def rounded_like(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray | None:

@@ -73,9 +73,7 @@ def _read_file(path: Path, max_voxels: int | None) -> Any:
 
 
 def _read_series(folder: Path, max_voxels: int | None) -> Any:
-    if not any(
-        path.suffix.lower() == ".dcm" or is_dicom(path) for path in folder.iterdir() if path.is_file()
-    ):
+    if not any(path.suffix.lower() == ".dcm" or is_dicom(path) for path in folder.iterdir() if path.is_file()):
         raise InputError("this is a folder, and it holds no DICOM files")
     reader = _library().ImageSeriesReader()
     series = reader.GetGDCMSeriesIDs(str(folder))

@@ -89,9 +89,7 @@ def load_pose(path: PathLike, fixed: Grid, moving: Grid) -> np.ndarray:
         return linear_part(transform)
     matrix, rest = nearest_matrix(transform, fixed)
     if rest > 0.1 * fixed.spacing.min():
-        warnings.warn(
-            f"{path}: starting from the nearest matrix, {rest:.1f} mm from the deformation", stacklevel=2
-        )
+        warnings.warn(f"{path}: starting from the nearest matrix, {rest:.1f} mm from the deformation", stacklevel=2)
     return matrix
 
 
@@ -120,9 +118,7 @@ def _read(file: Path, fixed: Grid | None, moving: Grid | None, format: str | Non
     if [len(row) for row in rows] == [4] * 3:
         rows.append([0, 0, 0, 1])
     if [len(row) for row in rows] not in ([3] * 3, [4] * 4):
-        raise InputError(
-            f"a matrix has 4 rows of 4 numbers, or 3 of 3; these rows have {[*map(len, rows)][:9]}"
-        )
+        raise InputError(f"a matrix has 4 rows of 4 numbers, or 3 of 3; these rows have {[*map(len, rows)][:9]}")
     return as_linear(rows)
 
 
@@ -138,9 +134,7 @@ def as_linear(matrix: Any) -> Affine:
 def _change_world(steps: list[Transform], fixed: Grid | None, moving: Grid | None) -> Transform:
     """Steps in our world as one transform in ITK's, or the other way."""
     ndim = steps[0].ndim
-    before, after = (
-        lps_flip(ndim, bool(grid and grid.picture)) for grid in (fixed or moving, moving or fixed)
-    )
+    before, after = (lps_flip(ndim, bool(grid and grid.picture)) for grid in (fixed or moving, moving or fixed))
     changed = [itk.reflect(step, before) for step in steps]
     if not np.array_equal(before, after):
         changed.append(Affine.from_matrix(after @ before))

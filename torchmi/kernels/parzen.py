@@ -63,9 +63,7 @@ def value_ranges(moving: Tensor, fixed: Tensor, weights: Tensor | None, trim_one
     of the values, rounded up, is first dropped from each end. A row without values has no low below its high.
     """
     _check_shapes(moving, fixed, weights)
-    return _ranges(
-        moving.detach(), fixed.detach(), None if weights is None else weights.detach(), trim_one_in
-    )
+    return _ranges(moving.detach(), fixed.detach(), None if weights is None else weights.detach(), trim_one_in)
 
 
 def _check_shapes(moving: Tensor, fixed: Tensor, weights: Tensor | None) -> None:
@@ -100,9 +98,7 @@ def _histogram(
     width: int,
     degree: int,
 ) -> Tensor:
-    tables = _implementation(moving).histogram(
-        moving, fixed, weights, offsets, scales, [height, width], degree
-    )
+    tables = _implementation(moving).histogram(moving, fixed, weights, offsets, scales, [height, width], degree)
     # The far end of a window can round to just below zero.
     return tables.clamp_min_(0)
 
@@ -147,20 +143,14 @@ def _as_more_rows(operator: Callable[..., Any]) -> Callable[..., Any]:
         def fold(argument: Any, axis: int | None) -> Any:
             if not isinstance(argument, Tensor):
                 return argument
-            stacked = (
-                argument.expand(info.batch_size, *argument.shape)
-                if axis is None
-                else argument.movedim(axis, 0)
-            )
+            stacked = argument.expand(info.batch_size, *argument.shape) if axis is None else argument.movedim(axis, 0)
             return stacked.flatten(0, 1)
 
         def unfold(result: Tensor) -> Tensor:
             return result.unflatten(0, (info.batch_size, -1))
 
         results = operator(*map(fold, arguments, axes))
-        return (
-            (unfold(results), 0) if isinstance(results, Tensor) else (tuple(map(unfold, results)), (0, 0, 0))
-        )
+        return (unfold(results), 0) if isinstance(results, Tensor) else (tuple(map(unfold, results)), (0, 0, 0))
 
     return rule
 
@@ -206,12 +196,8 @@ class _Adjoint(torch.autograd.Function):
         # Second derivatives are rare enough to be left to autograd.
         table, moving, fixed, weights, offsets, scales = ctx.saved_tensors
 
-        def gradients(
-            table: Tensor, moving: Tensor, fixed: Tensor, weights: Tensor = weights
-        ) -> list[Tensor]:
-            found = parzen_portable.differentiable_adjoint(
-                table, moving, fixed, weights, offsets, scales, ctx.degree
-            )
+        def gradients(table: Tensor, moving: Tensor, fixed: Tensor, weights: Tensor = weights) -> list[Tensor]:
+            found = parzen_portable.differentiable_adjoint(table, moving, fixed, weights, offsets, scales, ctx.degree)
             return list(compress(found, ctx.wanted))
 
         inputs = (table, moving, fixed, weights)[: 4 if ctx.needs_input_grad[3] else 3]

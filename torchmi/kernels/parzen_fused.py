@@ -74,9 +74,7 @@ def ranges(moving: Tensor, fixed: Tensor, weights: Tensor | None, trim_one_in: i
         def trim(index: int) -> None:
             row, image = divmod(index, 2)
             values = images[image][row]
-            found[row, image] = _trimmed_range(
-                values.copy() if kept is None else values[kept[row]], trim_one_in
-            )
+            found[row, image] = _trimmed_range(values.copy() if kept is None else values[kept[row]], trim_one_in)
 
         map_threads(trim, 2 * len(moving))
         return torch.from_numpy(found)
@@ -308,9 +306,7 @@ def _set_window(scratch: np.ndarray, k: int, window: Any) -> None:
 
 
 @inline
-def _sum_down(
-    table: np.ndarray, corners: np.ndarray, scratch: np.ndarray, taps: Any, lines: np.ndarray
-) -> None:
+def _sum_down(table: np.ndarray, corners: np.ndarray, scratch: np.ndarray, taps: Any, lines: np.ndarray) -> None:
     """Each sample's block of the table, weighted by its window and summed along the moving axis."""
     for k in range(len(corners)):
         corner = np.intp(corners[k])

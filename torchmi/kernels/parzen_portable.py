@@ -111,9 +111,7 @@ def _chunks(values: Tensor, entries_per_sample: int) -> Iterator[tuple[slice, sl
             yield slice(row, row + height), slice(column, column + size)
 
 
-def _cut(
-    moving: Tensor, fixed: Tensor, weights: Tensor | None, *chunk: slice
-) -> tuple[Tensor, Tensor, Tensor | None]:
+def _cut(moving: Tensor, fixed: Tensor, weights: Tensor | None, *chunk: slice) -> tuple[Tensor, Tensor, Tensor | None]:
     return moving[chunk], fixed[chunk], None if weights is None else weights[chunk]
 
 

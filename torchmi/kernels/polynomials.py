@@ -18,12 +18,8 @@ def tap_polynomials(degree: int, order: int = 0) -> tuple[tuple[float, ...], ...
 
     def coefficient(power: int, tap: int) -> float:
         piece = degree - tap
-        total = sum(
-            (-1) ** j * comb(degree + 1, j) * (piece - j) ** (degree - power) for j in range(piece + 1)
-        )
+        total = sum((-1) ** j * comb(degree + 1, j) * (piece - j) ** (degree - power) for j in range(piece + 1))
         return float(Fraction(total * comb(degree, power) * perm(power, order), factorial(degree)))
 
-    rows = tuple(
-        tuple(coefficient(power, tap) for tap in range(degree + 1)) for power in range(degree, order - 1, -1)
-    )
+    rows = tuple(tuple(coefficient(power, tap) for tap in range(degree + 1)) for power in range(degree, order - 1, -1))
     return rows or ((0.0,) * (degree + 1),)

@@ -143,6 +143,4 @@ class _Prefilter(torch.autograd.Function):
 
 
 # Under `torch.compile(torch.vmap(...))` the compiler bypasses the function and calls the bare op.
-torch.library.register_autograd(
-    "torchmi::prefilter", _Prefilter.backward, setup_context=_Prefilter.setup_context
-)
+torch.library.register_autograd("torchmi::prefilter", _Prefilter.backward, setup_context=_Prefilter.setup_context)

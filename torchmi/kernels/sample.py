@@ -41,14 +41,10 @@ class Positions(NamedTuple):
 
     def detach(self) -> "Positions":
         """The same positions, outside autograd."""
-        return Positions(
-            self.matrix.detach(), None if self.field is None else self.field.detach(), self.shape
-        )
+        return Positions(self.matrix.detach(), None if self.field is None else self.field.detach(), self.shape)
 
 
-def sample(
-    coefficients: Tensor, positions: Positions, degree: int, padding: int, fill: float = 0.0
-) -> Tensor:
+def sample(coefficients: Tensor, positions: Positions, degree: int, padding: int, fill: float = 0.0) -> Tensor:
     """(B, C, *shape) values of (B, C, *size) coefficients.
 
     With FILL, a position more than half a voxel beyond the outer voxel centres gives `fill`. BORDER moves it
@@ -58,9 +54,7 @@ def sample(
         # Eager mode raises by itself; the compiler would return tangents of zero.
         raise NotImplementedError("spline sampling has no forward-mode derivative (jvp)")
     matrix, field, shape = positions
-    return _Sample.apply(
-        coefficients, matrix, field, _Options(shape, degree, padding, fill, (0,) * len(shape))
-    )
+    return _Sample.apply(coefficients, matrix, field, _Options(shape, degree, padding, fill, (0,) * len(shape)))
 
 
 def sample_gradient(coefficients: Tensor, positions: Positions, degree: int, padding: int) -> Tensor:
@@ -90,9 +84,7 @@ def _pull_back(gradient: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
 
 
 def _nearest(matrix: Tensor, field: Tensor | None, size: list[int], shape: list[int], padding: int) -> Tensor:
-    return (sample_fused if use_fused(matrix) else sample_portable).nearest(
-        size, matrix, field, shape, padding
-    )
+    return (sample_fused if use_fused(matrix) else sample_portable).nearest(size, matrix, field, shape, padding)
 
 
 def _fake_pull_back(gradient: Tensor, coefficients: Tensor, *arguments: Any) -> tuple[Tensor, Tensor]:
@@ -150,9 +142,7 @@ _define(
 class _Options:
     """One opaque argument: `torch.func` would take a tuple apart."""
 
-    def __init__(
-        self, shape: tuple[int, ...], degree: int, padding: int, fill: float, orders: tuple[int, ...]
-    ) -> None:
+    def __init__(self, shape: tuple[int, ...], degree: int, padding: int, fill: float, orders: tuple[int, ...]) -> None:
         self.shape, self.degree, self.padding, self.fill, self.orders = shape, degree, padding, fill, orders
 
     def derivative(self, axis: int | None) -> "_Options":
@@ -243,9 +233,7 @@ class _PullBack(torch.autograd.Function):
             spread, slope = _PullBack.apply(gradient * factor, spline, *where, to_spline, any(needs[2:4]))
             spreads += [spread] if to_spline else []
             slopes.append(slope)
-        value, spread, slope = (
-            sum(parts[1:], parts[0]) if parts else None for parts in (values, spreads, slopes)
-        )
+        value, spread, slope = (sum(parts[1:], parts[0]) if parts else None for parts in (values, spreads, slopes))
         assert slope is not None
         return value, spread, *_split(slope, matrix, needs[2:4]), None, None, None
 

@@ -56,9 +56,7 @@ def pull_back(
         # With whole items to a task, no two threads add to one voxel and the order of the sums is fixed.
         tasks += locator.tasks(_scatter, *common, flat(spread), whole_items=True)
     if wanted[1]:
-        tasks += locator.tasks(
-            _slope, *common, _widened(coefficients, locator.width), flat(slopes), len(size)
-        )
+        tasks += locator.tasks(_slope, *common, _widened(coefficients, locator.width), flat(slopes), len(size))
     _run(tasks)
     return spread[..., : size[-1]].clone() if locator.width > size[-1] else spread, slopes
 

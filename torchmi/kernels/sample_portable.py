@@ -43,9 +43,7 @@ class _Chunk:
             position, period = positions[:, axis, None], max(2 * length - 2, 1)
             if padding == MIRROR:
                 position = position - period * (position / period).floor()
-            low, high = {FILL: (-0.5, length - 0.5), BORDER: (0, length - 1), MIRROR: (-1, period + 1)}[
-                padding
-            ]
+            low, high = {FILL: (-0.5, length - 0.5), BORDER: (0, length - 1), MIRROR: (-1, period + 1)}[padding]
             within = (position >= low) & (position < high)
             self.undefined = self.undefined | position.isnan()
             self.skipped = self.skipped | (~within if padding == FILL else self.undefined)

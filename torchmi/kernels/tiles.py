@@ -103,6 +103,4 @@ def transpose(
         for j in range(0, count, _BLOCK):
             # The last blocks overlap their neighbours rather than run past the end.
             row, column = min(i, rows - _BLOCK), min(j, count - _BLOCK)
-            _transpose_block(
-                source, start + row * step + column, step, target, place + column * stride + row, stride
-            )
+            _transpose_block(source, start + row * step + column, step, target, place + column * stride + row, stride)

@@ -62,9 +62,7 @@ def apply(
         raise InputError(f"a {chain.transform.ndim}-D transform does not fit an image of shape {image.shape}")
     if header_only:
         if not is_linear(chain.transform) or chain.transform.batch is not None:
-            raise InputError(
-                "a header holds one matrix, so a deformation or a series' motion must be resampled"
-            )
+            raise InputError("a header holds one matrix, so a deformation or a series' motion must be resampled")
         matrix = linear_part(chain.transform)
         return Image(image.data, (matrix if inverse else np.linalg.inv(matrix)) @ image.affine)
     grid = target or (chain.moving if inverse else chain.fixed) or image.grid
@@ -95,14 +93,10 @@ def apply_to_points(
         raise InputError(f"points_in must be 'fixed' or 'moving', not {points_in!r}")
     mapping = link_up(transform, None, None).transform
     given = (
-        points.detach().cpu().double()
-        if isinstance(points, torch.Tensor)
-        else torch.tensor(np.array(points, float))
+        points.detach().cpu().double() if isinstance(points, torch.Tensor) else torch.tensor(np.array(points, float))
     )
     if given.shape[-1:] != (mapping.ndim,):
-        raise InputError(
-            f"a {mapping.ndim}-D transform takes (..., {mapping.ndim}) points, not {tuple(given.shape)}"
-        )
+        raise InputError(f"a {mapping.ndim}-D transform takes (..., {mapping.ndim}) points, not {tuple(given.shape)}")
     if mapping.batch is not None:
         given = given[None]
     with torch.no_grad():
@@ -149,7 +143,5 @@ def _checked_inverse(transform: Transform, points: torch.Tensor) -> torch.Tensor
     missed = (transform(found) - points).norm(dim=-1) > 0.5
     if missed.any():
         share = missed.double().mean()
-        warnings.warn(
-            f"the deformation cannot be inverted to 0.5 mm at {share:.1%} of the points", stacklevel=3
-        )
+        warnings.warn(f"the deformation cannot be inverted to 0.5 mm at {share:.1%} of the points", stacklevel=3)
     return found

@@ -64,9 +64,7 @@ class _Task:
             result.save(self.folder, overwrite=True, report=self.report, notes=notes)
         record = layout.read_record(self.folder)
         if record.get("notes", {}).get("job") != digest:
-            raise InputError(
-                f"{self.folder} holds a result of other images or settings; delete it or use --overwrite"
-            )
+            raise InputError(f"{self.folder} holds a result of other images or settings; delete it or use --overwrite")
         return Outcome(record["status"], record["reason"], tuple(record["notes"]["warnings"]), resumed)
 
 
@@ -107,9 +105,7 @@ def run_batch(
     outcomes = [Outcome("pending")] * len(pairs)
 
     def settle() -> Generator[tuple[int, Outcome]]:
-        yield from (
-            (index, Outcome("failed", pair.problem)) for index, pair in enumerate(pairs) if pair.problem
-        )
+        yield from ((index, Outcome("failed", pair.problem)) for index, pair in enumerate(pairs) if pair.problem)
         if scheduler:
             yield from _on_cluster(tasks, scheduler)
         elif workers > 1 and tasks:
@@ -134,9 +130,7 @@ def _write_summary(path: Path, pairs: list[Pair], outcomes: list[Outcome]) -> No
     rows = []
     for pair, outcome in zip(pairs, outcomes, strict=True):
         images = (str(pair.files.get(role, "")) for role in ("fixed", "moving"))
-        rows.append(
-            [pair.name, outcome.status, outcome.reason, pair.folder, *images, "; ".join(outcome.warnings)]
-        )
+        rows.append([pair.name, outcome.status, outcome.reason, pair.folder, *images, "; ".join(outcome.warnings)])
     write_table(path, _COLUMNS, rows)
 
 
@@ -151,9 +145,7 @@ def _in_processes(tasks: dict[int, _Task], workers: int) -> Iterator[tuple[int, 
                 yield index, Outcome("failed", "its process died, perhaps for lack of memory")
 
 
-def _until_broken(
-    waiting: dict[int, _Task], indices: list[int], workers: int
-) -> Iterator[tuple[int, Outcome]]:
+def _until_broken(waiting: dict[int, _Task], indices: list[int], workers: int) -> Iterator[tuple[int, Outcome]]:
     """Run some of the waiting tasks, and remove those that end."""
     context = multiprocessing.get_context("spawn")
     alive, keep_alive = context.Pipe(duplex=False)

@@ -36,9 +36,7 @@ if TYPE_CHECKING:
 _MOST_VOXELS_IN_TEXT = 1_000_000
 
 
-def save_result(
-    result: Result, folder: Path, overwrite: bool, report: bool, notes: dict[str, Any] | None
-) -> None:
+def save_result(result: Result, folder: Path, overwrite: bool, report: bool, notes: dict[str, Any] | None) -> None:
     """Write one registration."""
     grids = result.fixed.grid, result.moving.grid
     deformable = not is_linear(result.transform)
@@ -54,9 +52,7 @@ def save_result(
 
 
 @contextmanager
-def new_folder(
-    result: Result | SeriesResult, folder: Path, overwrite: bool, **details: Any
-) -> Iterator[Path]:
+def new_folder(result: Result | SeriesResult, folder: Path, overwrite: bool, **details: Any) -> Iterator[Path]:
     """Yield a place for a result's other files, and add the warped image and result.json to them."""
     layout.check_folder(folder, result.sources.values(), overwrite)
     remove_partial(folder)
@@ -95,8 +91,7 @@ def _record(result: Result | SeriesResult) -> dict[str, Any]:
         "settings": asdict(result.settings),
         "sources": {role: str(Path(path).absolute()) for role, path in result.sources.items()},
         "grids": {
-            role: _describe(getattr(result, role).grid, result.sources.get(role))
-            for role in ("fixed", "moving")
+            role: _describe(getattr(result, role).grid, result.sources.get(role)) for role in ("fixed", "moving")
         },
         "fill": background(result.moving),
     }

@@ -30,9 +30,7 @@ def standby() -> Iterator[None]:
     """Have a process ready for the first `paint` inside the block."""
     command = [sys.executable, "-P", "-m", __name__]
     pipe, environment = subprocess.PIPE, os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with subprocess.Popen(
-        command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment
-    ) as process:
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=environment) as process:
         token = _standing_by.set(process)
         try:
             yield

@@ -30,9 +30,7 @@ _LABEL_STYLE: dict[str, Any] = {
     "va": "center",
     "bbox": {"color": "black", "pad": 0.5},
 }
-_LEGEND = (
-    "Fixed is magenta and moving is green. Yellow lines are edges of the moving image, over the fixed one."
-)
+_LEGEND = "Fixed is magenta and moving is green. Yellow lines are edges of the moving image, over the fixed one."
 
 
 def blank_report(planes: int) -> Figure:

@@ -65,9 +65,7 @@ def resample(
         if volume.stride(0) < volume.stride(-1) and isinstance(item, Linear):
             # Files run fastest along their first axis. With the axes reversed, neither end is transposed.
             data = _reversed_axes(
-                move(
-                    Image(_reversed_axes(volume), _reversed_grid(image.grid)), item, grid=_reversed_grid(grid)
-                ).data
+                move(Image(_reversed_axes(volume), _reversed_grid(image.grid)), item, grid=_reversed_grid(grid)).data
             )
         else:
             data = move(Image(volume, image.grid), item, grid=grid).data
@@ -94,8 +92,6 @@ def _item(transform: Transform, index: int) -> Transform:
         if step.batch is not None and isinstance(step, Linear):
             step = Affine.from_matrix(step.matrix[index % step.batch])
         elif step.batch not in (None, 1):
-            raise InputError(
-                "a series takes a batch of linear transforms, or one deformation for all volumes"
-            )
+            raise InputError("a series takes a batch of linear transforms, or one deformation for all volumes")
         steps.append(step)
     return Chain(*steps)

@@ -85,9 +85,7 @@ class SeriesResult:
     @property
     def reason(self) -> str | None:
         """How many volumes are doubtful, and why the first of them is."""
-        doubts = [
-            (index, result.reason) for index, result in enumerate(self.results) if result.status != "ok"
-        ]
+        doubts = [(index, result.reason) for index, result in enumerate(self.results) if result.status != "ok"]
         if not doubts:
             return None
         return f"{len(doubts)} of {len(self.results)} volumes, first volume {doubts[0][0]}: {doubts[0][1]}"
@@ -113,9 +111,7 @@ class SeriesResult:
     ) -> None:
         """As `Result.save`, with motion.csv and one entry of transform.tfm for each volume."""
         volumes = [{"status": r.status, "reason": r.reason, "evidence": r.evidence} for r in self.results]
-        with new_folder(
-            self, Path(folder).expanduser(), overwrite, volumes=volumes, notes=notes or {}
-        ) as stage:
+        with new_folder(self, Path(folder).expanduser(), overwrite, volumes=volumes, notes=notes or {}) as stage:
             save_transform(self.transform, stage / layout.TRANSFORM, self.fixed.grid, self.moving.grid)
             flat = self.fixed.ndim == 2
             header = [f"trans_{axis}_mm" for axis in "xyz"[: self.fixed.ndim]]
@@ -155,17 +151,13 @@ def register_series(
         raise InputError(_LINEAR_ONLY)
     given = {"fixed": fixed, "moving": moving, **options}
     sources = {
-        role: Path(path)
-        for role, path in given.items()
-        if role in ROLES and isinstance(path, str | os.PathLike)
+        role: Path(path) for role, path in given.items() if role in ROLES and isinstance(path, str | os.PathLike)
     }
     series = as_image(moving)
     if isinstance(moving, np.ndarray | torch.Tensor):
         series = Image(series.data, np.eye(series.data.ndim))
     if series.data.ndim != series.ndim + 1:
-        raise InputError(
-            f"a series has one axis after its {series.ndim} spatial ones; the shape is {series.shape}"
-        )
+        raise InputError(f"a series has one axis after its {series.ndim} spatial ones; the shape is {series.shape}")
     target = series if fixed is None else as_image(fixed)
     if target.data.ndim == target.ndim + 1:
         if fixed is not None:

@@ -96,8 +96,7 @@ def _planes(grid: Grid, centre: np.ndarray) -> list[tuple[str, str, np.ndarray]]
     low, high = bounds.min(0), bounds.max(0)
     step = (high - low).max() / _PIXELS
     ticks = [
-        np.arange(min(start + step / 2, (start + stop) / 2), stop, step)
-        for start, stop in zip(low, high, strict=True)
+        np.arange(min(start + step / 2, (start + stop) / 2), stop, step) for start, stop in zip(low, high, strict=True)
     ]
     planes = []
     for name, (across, up, labels) in list(_PLANES.items())[: 1 if grid.ndim == 2 else 3]:

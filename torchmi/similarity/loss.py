@@ -103,11 +103,7 @@ class MutualInformationLoss(nn.Module):
 
     def extra_repr(self) -> str:
         defaults = mutual_information_loss.__kwdefaults__ or {}
-        shown = {
-            name: value
-            for name, value in self._options().items()
-            if name == "bins" or value != defaults[name]
-        }
+        shown = {name: value for name, value in self._options().items() if name == "bins" or value != defaults[name]}
         return ", ".join(f"{name}={value!r}" for name, value in shown.items())
 
     def _options(self) -> dict[str, Any]:
@@ -124,9 +120,6 @@ def _check_options(measure: str, alpha: float, base: float, patch_size: Any, red
             raise InputError(f"{name} must be a number above {bound}, not {number!r}")
     sides = patch_size if isinstance(patch_size, Sequence) else [patch_size]
     if patch_size is not None and not (
-        all(isinstance(side, Integral) and int(side) >= 1 for side in sides)
-        and any(side > 1 for side in sides)
+        all(isinstance(side, Integral) and int(side) >= 1 for side in sides) and any(side > 1 for side in sides)
     ):
-        raise InputError(
-            f"patch_size must be whole numbers that span more than one voxel, not {patch_size!r}"
-        )
+        raise InputError(f"patch_size must be whole numbers that span more than one voxel, not {patch_size!r}")

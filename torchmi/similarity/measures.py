@@ -118,9 +118,7 @@ def _entropies(histogram: Tensor) -> tuple[Tensor, Tensor]:
 
 def _dependence(joint: Tensor) -> Tensor:
     """The joint probabilities over the product of their marginals."""
-    return (
-        joint / joint.sum(-1, keepdim=True).clamp_min(_FLOOR) / joint.sum(-2, keepdim=True).clamp_min(_FLOOR)
-    )
+    return joint / joint.sum(-1, keepdim=True).clamp_min(_FLOOR) / joint.sum(-2, keepdim=True).clamp_min(_FLOOR)
 
 
 def _divisor(spread: Tensor) -> Tensor:
@@ -133,9 +131,7 @@ def _ratio(numerator: Tensor, spread: Tensor) -> Tensor:
 
 
 def _bin_positions(histogram: Tensor) -> tuple[Tensor, Tensor]:
-    moving, fixed = (
-        torch.arange(n, dtype=histogram.dtype, device=histogram.device) for n in histogram.shape[-2:]
-    )
+    moving, fixed = (torch.arange(n, dtype=histogram.dtype, device=histogram.device) for n in histogram.shape[-2:])
     return moving[:, None], fixed
 
 

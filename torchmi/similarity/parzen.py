@@ -66,14 +66,10 @@ class Binning(NamedTuple):
             raise InputError(f"degree must be a whole number from 0 to {_HIGHEST_DEGREE}, not {degree!r}")
         counts, fewest = bins if _is_pair(bins) else (bins, bins), max(2, degree + 1)
         if not all(isinstance(count, Integral) and int(count) >= fewest for count in counts):
-            raise InputError(
-                f"bins must be one or two integers of at least {fewest} for degree {degree}, not {bins!r}"
-            )
+            raise InputError(f"bins must be one or two integers of at least {fewest} for degree {degree}, not {bins!r}")
         per_image = _is_pair(intensity_range) and not isinstance(intensity_range[0], Real | Tensor)
         first, second = intensity_range if per_image else (intensity_range, intensity_range)
-        return Binning(
-            (int(counts[0]), int(counts[1])), int(degree), (_parse_range(first), _parse_range(second))
-        )
+        return Binning((int(counts[0]), int(counts[1])), int(degree), (_parse_range(first), _parse_range(second)))
 
 
 def patch_histograms(
@@ -116,11 +112,7 @@ def _parse_range(given: Any) -> Range:
         return None
     if isinstance(given, str) and given == "robust":
         return "robust"
-    if (
-        _is_pair(given)
-        and all(isinstance(end, Real) for end in given)
-        and -math.inf < given[0] < given[1] < math.inf
-    ):
+    if _is_pair(given) and all(isinstance(end, Real) for end in given) and -math.inf < given[0] < given[1] < math.inf:
         return float(given[0]), float(given[1])
     raise InputError(
         'intensity_range must be None, "robust", two finite numbers (low, high) with low < high, '
@@ -142,8 +134,7 @@ def _check_images(input: Tensor, target: Tensor, mask: Tensor | None) -> None:
     if input.ndim < 3 or any(extent == 0 for extent in shape[2:]):
         raise InputError(f"images must be (batch, channel, *spatial) with at least one voxel, not {shape}")
     if mask is not None and (
-        mask.shape[2:] != input.shape[2:]
-        or any(mask.shape[i] != 1 and mask.shape[i] != shape[i] for i in (0, 1))
+        mask.shape[2:] != input.shape[2:] or any(mask.shape[i] != 1 and mask.shape[i] != shape[i] for i in (0, 1))
     ):
         raise InputError(
             f"mask must have the images' shape {shape}, or 1 for batch or channel; not {tuple(mask.shape)}"
@@ -154,9 +145,7 @@ def _as_rows(images: Tensor) -> Tensor:
     return images.flatten(2).flatten(0, 1).contiguous()
 
 
-def _to_bin_units(
-    moving: Tensor, fixed: Tensor, mask: Tensor | None, binning: Binning
-) -> tuple[Tensor, Tensor]:
+def _to_bin_units(moving: Tensor, fixed: Tensor, mask: Tensor | None, binning: Binning) -> tuple[Tensor, Tensor]:
     """The offsets and scales, (rows, 2), of `parzen_histogram`."""
     found: dict[str | None, Tensor] = {}
     if None in binning.ranges or "robust" in binning.ranges:
@@ -190,8 +179,6 @@ def _tile(rows: Tensor, shape: Sequence[int], size: Sequence[int]) -> Tensor:
     padding = [amount for extent, side in zip(shape, size, strict=True) for amount in (-extent % side, 0)]
     if any(amount > 0 for amount in padding):
         images = torch.nn.functional.pad(images, padding[::-1])
-    split = [
-        count for extent, side in zip(images.shape[1:], size, strict=True) for count in (extent // side, side)
-    ]
+    split = [count for extent, side in zip(images.shape[1:], size, strict=True) for count in (extent // side, side)]
     order = [*range(1, len(split), 2), *range(2, len(split) + 1, 2)]
     return images.reshape(rows.shape[0], *split).permute(0, *order).reshape(-1, math.prod(size))

@@ -22,9 +22,7 @@ FEWEST_VOXELS = 8
 _SMALLEST_FACTOR = 1.3
 
 
-def pyramid(
-    image: Image | SplineImage | ArrayLike | Tensor, levels: int, degree: int = 3
-) -> list[SplineImage]:
+def pyramid(image: Image | SplineImage | ArrayLike | Tensor, levels: int, degree: int = 3) -> list[SplineImage]:
     """`levels` splines, finest first. Level k has voxels near 2^k times the image's smallest voxel size.
 
     A thick axis is left alone until the others catch up with it, and no axis is reduced below 8 voxels.

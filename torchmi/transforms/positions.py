@@ -64,9 +64,7 @@ def transformed(
     steps = [torch.arange(length, dtype=dtype, device=device) for length in shape]
     # Under autograd every slab would be kept anyway, and a transform's set-up would be repeated for each.
     for leading in steps[0].split(shape[0] if _is_tracked(transform) else rows):
-        points = transform_points(
-            to_world, torch.stack(torch.meshgrid(leading, *steps[1:], indexing="ij"), -1)
-        )
+        points = transform_points(to_world, torch.stack(torch.meshgrid(leading, *steps[1:], indexing="ij"), -1))
         slabs.append(transform_points(to_indices, transform(points[None])).to(dtype).movedim(-1, 1))
     matrix = torch.zeros(1, ndim, ndim + 1, dtype=dtype, device=device)
     return Positions(matrix, torch.cat(slabs, 2), shape)

@@ -136,9 +136,7 @@ def _as_batch(moving: Tensor | Image) -> Tensor:
     if not isinstance(moving, Tensor):
         raise InputError(f"warp takes a tensor or an Image, not {type(moving).__name__}")
     if moving.ndim not in (3, 4, 5) or 0 in moving.shape[2:]:
-        raise InputError(
-            f"moving must be (B, C, *spatial) with 1 to 3 spatial axes, not {tuple(moving.shape)}"
-        )
+        raise InputError(f"moving must be (B, C, *spatial) with 1 to 3 spatial axes, not {tuple(moving.shape)}")
     if moving.is_complex():
         raise InputError(f"voxels must be real numbers, not {moving.dtype}")
     return moving
