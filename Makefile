@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Compiling bytecode on import, for the modules that are used, is minutes faster than for all at install.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test check-install bench-setup
 
 demo: $(VENV)/.demo
@@ -22,5 +25,5 @@ bench-setup: $(VENV)/.bench
 # One stamp file per extra. The torch pin keeps every checkout on the release the figures were measured with.
 $(VENV)/.%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q torch==2.13.0 -e ".[$*]"
+	$(BIN)/pip install -q --no-compile torch==2.13.0 -e ".[$*]"
 	touch $@

@@ -1,3 +1,4 @@
+import locale
 import os
 from pathlib import Path
 
@@ -14,6 +15,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and idle OpenMP threads would spin against them.
     torch.set_num_threads(1)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+@pytest.fixture(autouse=True)
+def same_locale():
+    # SimpleITK resets the locale when a test writes DICOM, and later tests would read text as ASCII.
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 @pytest.fixture(scope="session")
