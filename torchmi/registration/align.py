@@ -28,8 +28,9 @@ def align(
     def attempt(search: str) -> Alignment:
         progress("searching", 0.0)
         start = find_start(pair, search, kind, given, hint)
-        refined = refine(pair, start, kind, settings, progress)
-        return Alignment(refined.pose, refined.history, judge(pair, refined, settings.transform, start.rival))
+        history = refine(pair, start, kind, settings, progress)
+        pose = np.array(history[-1].matrix)
+        return Alignment(pose, history, judge(pair, pose, settings.transform, start.rival))
 
     first = attempt(settings.search)
     if first.verdict.reason is None or settings.search != "auto" or kind == "translation":

@@ -11,7 +11,6 @@ from torchmi.registration.align import Alignment, align
 from torchmi.registration.history import Progress
 from torchmi.registration.inputs import Inputs
 from torchmi.registration.pair import Pair
-from torchmi.registration.refine import Refined
 from torchmi.registration.scan import Scan
 from torchmi.registration.search import distance
 from torchmi.registration.settings import Settings
@@ -65,7 +64,7 @@ def align_across_scales(
     pose = mean_pose(poses[members], [weights[scale] for scale in run])
     history = [alignment.history[-1] for alignment in found.values()]
     rival = found[run[0]].verdict.evidence.get("rival", 0.0)
-    evidence, reason = judge(pair, Refined(pose, history, True), kind, rival)
+    evidence, reason = judge(pair, pose, kind, rival)
     if len(run) == 1 < len(found):
         reason = f"no two neighbouring scales of {len(found)} agree within {_JUMP * voxel:.3g} mm"
     spread = float(distance(poses[members], pose, subject).max())

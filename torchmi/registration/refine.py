@@ -1,7 +1,6 @@
 """From a starting pose to the final one, level by level."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -25,16 +24,8 @@ _MANY_SAMPLES = 300_000
 _WEAK = 0.05, 0.26
 
 
-class Refined(NamedTuple):
-    """The final (D+1, D+1) pose, the levels that led to it, and whether the last one converged."""
-
-    pose: np.ndarray
-    history: list[LevelRecord]
-    converged: bool
-
-
-def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Progress) -> Refined:
-    """Optimise a pose at each level from coarse to fine."""
+def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Progress) -> list[LevelRecord]:
+    """Optimise a pose at each level from coarse to fine. The last record's matrix is the result."""
     spacings = levels.spacings(pair.scans[0].grid, pair.scans[1].grid, settings.levels)
     if settings.levels is None:
         # The search has done the coarser levels' work, and they could only lead its pose astray.
@@ -50,7 +41,7 @@ def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Pr
         optimizer = settings.optimizer
         if optimizer == "powell-lm":
             optimizer = "lm" if history else "powell"
-        record, converged = _solve_level(pair, pose, kind, replace(settings, optimizer=optimizer), level, spacing)
+        record = _solve_level(pair, pose, kind, replace(settings, optimizer=optimizer), level, spacing)
         pose = np.array(record.matrix)
         history.append(record)
     is_default = settings.samples is None and settings.step is None and settings.optimizer == "lm"
@@ -58,10 +49,9 @@ def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Pr
     if is_default and is_weak and record.samples < _MANY_SAMPLES:
         # Images that share little, such as PET and MR, have a flat optimum that the choice of samples moves.
         more = replace(settings, samples=4 * record.samples, bins=record.bins)
-        history[-1], converged = _solve_level(pair, pose, kind, more, 0, spacings[0], rehearse=False)
-        pose = np.array(history[-1].matrix)
+        history[-1] = _solve_level(pair, pose, kind, more, 0, spacings[0], rehearse=False)
     searched = [record for record in start.history if record.spacing > spacings[-1] and settings.levels is None]
-    return Refined(pose, searched + history, converged)
+    return searched + history
 
 
 def _solve_level(
@@ -72,7 +62,7 @@ def _solve_level(
     level: int,
     spacing: float,
     rehearse: bool = True,
-) -> tuple[LevelRecord, bool]:
+) -> LevelRecord:
     tolerance = spacing * (_COARSE_TOLERANCE if level else _FINAL_TOLERANCE)
     longest = spacing * _LONGEST_STEP
     motions, measure = pair.motions(kind), LOSSES[settings.measure]
@@ -97,9 +87,7 @@ def _solve_level(
         objective = Objective(estimator, measure, motions, pose[None])
         solution = optimise(settings.optimizer, objective, tolerance=tolerance, longest=longest)
     pose = objective.poses(solution.parameters)[0]
-    return LevelRecord(spacing, len(estimator), estimator.bins, solution.losses, pose.tolist()), bool(
-        solution.converged[0]
-    )
+    return LevelRecord(spacing, len(estimator), estimator.bins, solution.losses, pose.tolist())
 
 
 def _estimator(pair: Pair, pose: np.ndarray, settings: Settings, level: int, spacing: float) -> Estimator:

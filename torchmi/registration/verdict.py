@@ -10,7 +10,6 @@ import numpy as np
 
 from torchmi.registration.objective import Objective
 from torchmi.registration.pair import Pair
-from torchmi.registration.refine import Refined
 from torchmi.similarity.measures import LOSSES, entropy_correlation, mutual_information
 
 _LEAST_OVERLAP = 0.5
@@ -27,15 +26,15 @@ class Verdict(NamedTuple):
     reason: str | None
 
 
-def judge(pair: Pair, refined: Refined, kind: str, rival: float) -> Verdict:
-    """Weigh the evidence for a pose. `rival` is that of the search's `Start`."""
-    pose = refined.pose[None]
+def judge(pair: Pair, matrix: np.ndarray, kind: str, rival: float) -> Verdict:
+    """Weigh the evidence for a (D+1, D+1) pose. `rival` is that of the search's `Start`."""
+    pose = matrix[None]
     survey = pair.survey(pair.spacings[-1], 2000, 16, "translation", pose)
     overlap = float(survey.histograms(pose).sum()) / max(len(survey.estimator), 1)
 
     shift = max(6 * pair.spacings[0], min(subject.radius for subject in pair.foregrounds) / 15)
     spacing = min(pair.spacings, key=lambda size: abs(np.log(3 * size / shift)))
-    estimator = pair.estimator(spacing, pair.densities(refined.pose, detail=True), 12000, 24)
+    estimator = pair.estimator(spacing, pair.densities(matrix, detail=True), 12000, 24)
     probe = Objective(estimator, LOSSES["mi"], pair.motions("translation" if kind == "translation" else "rigid"), pose)
     steps = shift * np.eye(len(probe.motions.basis))
     histograms = probe.histograms(probe.poses(np.concatenate([probe.origin, steps, -steps])))
