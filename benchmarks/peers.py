@@ -28,6 +28,9 @@ def simpleitk(fixed: Path, moving: Path, transform: str, search: bool = False) -
         registration.SetMetricSamplingStrategy(registration.RANDOM)
         registration.SetMetricSamplingPercentagePerLevel(sampling, 1)
         registration.SetInterpolator(sitk.sitkLinear)
+        # The default gradient images are blurred by the slice thickness, which loses a third of the RIRE pairs.
+        registration.SetMetricUseFixedImageGradientFilter(False)
+        registration.SetMetricUseMovingImageGradientFilter(False)
         registration.SetShrinkFactorsPerLevel(shrink)
         registration.SetSmoothingSigmasPerLevel([factor // 2 for factor in shrink])
         registration.SetInitialTransform(start, inPlace=True)
@@ -37,7 +40,7 @@ def simpleitk(fixed: Path, moving: Path, transform: str, search: bool = False) -
     pose = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(*images, sitk.Euler3DTransform(), geometry))
     if search:
         sweep = method(pose, [4], [0.2])
-        sweep.SetOptimizerAsExhaustive([4, 2, 4, 0, 0, 0], np.pi / 4)
+        sweep.SetOptimizerAsExhaustive([9, 4, 9, 0, 0, 0], np.radians(20))
         sweep.SetOptimizerScales([1] * 6)
         sweep.Execute(*images)
     if transform == "affine":
@@ -65,7 +68,7 @@ def elastix(fixed: Path, moving: Path, transform: str) -> np.ndarray:
 
 
 def ants(fixed: Path, moving: Path, transform: str, search: bool = False) -> np.ndarray:
-    """The defaults of "Rigid" and "Affine". The search is antsAI in 45-degree steps on 6 mm copies."""
+    """The defaults of "Rigid" and "Affine". The search is `affine_initializer` in 45-degree steps on 6 mm copies."""
     import ants as antspy
 
     images = [antspy.image_read(str(path)) for path in (fixed, moving)]
@@ -80,7 +83,7 @@ def ants(fixed: Path, moving: Path, transform: str, search: bool = False) -> np.
 
 
 def _rigid_part(antspy, path: str) -> str:
-    # antsAI fits an affine, whose scale and shear a rigid stage could not undo.
+    # The search fits an affine, whose scale and shear a rigid stage could not undo.
     found = antspy.read_transform(path)
     left, _, right = np.linalg.svd(found.parameters[:9].reshape(3, 3))
     found.set_parameters(np.concatenate([(left @ right).ravel(), found.parameters[9:]]))

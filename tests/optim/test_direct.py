@@ -17,7 +17,7 @@ def bowl(least):
 def test_the_bottom_of_a_bowl_is_found(name, least):
     found = search_directly(name, bowl(np.array(least)), np.zeros((1, len(least))), **LIMITS)
     np.testing.assert_allclose(found.parameters[0], least, atol=5e-3)
-    assert found.converged[0] and found.loss[0] == min(found.losses)
+    assert found.loss[0] == min(found.losses)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -26,13 +26,13 @@ def test_blocks_in_turn_reach_the_joint_minimum(name):
     blocks = [(bowl(least), directions) for directions in np.split(np.eye(4), [1, 2])]
     found = search_in_turn(name, blocks, np.ones((1, 4)), **LIMITS)
     np.testing.assert_allclose(found.parameters[0], least, atol=1e-2)
-    assert found.converged[0]
+    assert len(found.losses) < LIMITS["evaluations"]
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_spent_budget_is_not_convergence(name):
+def test_a_spent_budget_ends_the_search(name):
     found = search_directly(name, bowl(np.arange(6.0)), np.zeros((1, 6)), **{**LIMITS, "evaluations": 10})
-    assert not found.converged[0] and len(found.losses) < 100
+    assert len(found.losses) < 100
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -46,4 +46,4 @@ def test_an_infinite_loss_is_backed_away_from(name):
         search_directly(name, loss, np.zeros((1, 2)), **LIMITS).parameters, [[0.6, 0.2]], atol=5e-3
     )
     lost = search_directly(name, loss, np.full((1, 2), 5.0), **LIMITS)
-    assert not lost.converged[0] and (lost.parameters == 5).all()
+    assert len(lost.losses) == 1 and (lost.parameters == 5).all()

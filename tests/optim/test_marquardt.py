@@ -38,7 +38,7 @@ def test_a_batch_converges_even_if_the_offered_curvature_is_off(seed, factor):
         return Quadratic((gradient * (parameters - bottom[which])).sum(1) / 2, gradient, factor * curvature[which])
 
     solution = minimise(model, np.zeros((3, 4)), tolerance=1e-6, longest=10, evaluations=25)
-    assert solution.converged.all()
+    assert len(solution.losses) < 25
     np.testing.assert_allclose(solution.parameters, bottom, atol=1e-4)
 
 

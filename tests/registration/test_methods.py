@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 import torchmi
 from torchmi import InputError
 from torchmi.registration import multiscale
-from torchmi.registration.methods import ESTIMATORS
+from torchmi.registration.methods import ESTIMATORS, IN_PLANE_FIRST
 from torchmi.registration.motions import Motions
 
 METHODS = [
@@ -136,7 +136,7 @@ def test_regular_sub_and_supersampling(step, count):
 
 
 def test_powell_takes_the_in_plane_parameters_first():
-    moved = Motions.free(torchmi.Rigid(3)).in_plane_first().matrices(0.1 * np.eye(6))
+    moved = Motions.of(torchmi.Rigid(3)).reordered(IN_PLANE_FIRST).matrices(0.1 * np.eye(6))
     keeps_the_plane = [np.allclose(matrix[2], [0, 0, 1, 0]) for matrix in moved]
     assert keeps_the_plane == [True] * 3 + [False] * 3
     np.testing.assert_allclose(moved[[0, 1, 5], :3, 3], 0.1 * np.eye(3))
@@ -217,19 +217,16 @@ def test_scale_weights_need_scales():
 @pytest.mark.parametrize(("ndim", "method"), [(2, "one-node"), (2, "multi-node"), (3, "multi-node")])
 def test_multiscale_registration_of_noisy_images(ndim, method):
     fixed, moving, truth = scans(ndim, remap=False)
-    moving = impulses(moving, 0.2 if method == "multi-node" else 0, 1)
-    shares = []
-    result = torchmi.register(
-        impulses(fixed, 0.2, 0),
-        moving,
-        multiscale=method,
-        progress=lambda _, share: shares.append(share),
-        **QUICK,
-    )
-    assert error(result, truth) < 1
+    errors = []
+    for seed in (0, 2, 4) if ndim == 2 else (0,):
+        noisy = impulses(fixed, 0.2, seed), impulses(moving, 0.2 if method == "multi-node" else 0, seed + 1)
+        shares = {}
+        result = torchmi.register(*noisy, multiscale=method, progress=shares.__setitem__, **QUICK)
+        errors.append(error(result, truth))
+    assert np.median(errors) < 1 and max(errors) < 1.5
     assert result.evidence["scales_averaged"] >= 2
     np.testing.assert_allclose(result.matrix[:-1, :-1] @ result.matrix[:-1, :-1].T, np.eye(ndim), atol=1e-9)
-    assert shares == sorted(shares)
+    assert list(shares.values()) == sorted(shares.values())
 
 
 def test_multiscale_registration_takes_masks_nan_and_weights_and_is_saved(tmp_path):

@@ -107,6 +107,16 @@ def test_refinement_improves_a_deformable_prediction():
     assert folded_share(results[1].transform, scene.grid) == 0
 
 
+@pytest.mark.parametrize(("stretch", "shift", "status"), [(1, 0.3, "ok"), (1.002, 0, "ok"), (1, 12, "doubtful")])
+def test_a_linear_prediction_is_judged_and_its_kind_recorded(stretch, shift, status):
+    scene = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(72, 72)), 2.5)
+    network = torch.nn.Module()
+    network.forward = lambda fixed, moving: torch.tensor([[[stretch, 0.0, shift], [0, 1, 0], [0, 0, 1]]])
+    result = register(scene, -scene, model=network)
+    assert (result.status, result.settings.transform) == (status, "rigid" if stretch == 1 else "affine")
+    assert result.matrix[0, 2] == pytest.approx(shift, abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("output", "message"),
     [

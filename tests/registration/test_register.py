@@ -148,12 +148,24 @@ def test_progress_only_goes_forward():
         (photographs.gravel()[:200, :200], {}, "chance|sharp|elsewhere"),
         (np.random.default_rng(0).random((200, 200)), {}, "chance"),
         (Image(CAMERA, [[1, 0, 900], [0, 1, 0], [0, 0, 1]]), {"search": "none"}, "only 0%"),
-        (CAMERA[::-1, ::-1], {"search": "none"}, "sharp|elsewhere"),
+        (CAMERA[::-1, ::-1], {"search": "none"}, "chance|sharp|elsewhere"),
     ],
 )
 def test_a_wrong_result_is_doubtful(moving, options, reason):
     result = register(CAMERA, moving, **options)
     assert result.status == "doubtful" and any(word in result.reason for word in reason.split("|"))
+
+
+@pytest.mark.parametrize("degrees", [0, 180])
+def test_a_pose_that_no_search_chose_is_held_against_its_rivals(degrees):
+    rng = np.random.default_rng(0)
+    texture = ndimage.gaussian_filter(rng.normal(size=(160, 160)), 2)
+    # Partly the same upside down, so that pose is a sharp optimum too.
+    image = texture + 0.25 * texture[::-1, ::-1]
+    fixed, moving = (image + rng.normal(0, 0.8 * image.std(), image.shape) for _ in range(2))
+    result = register(fixed, np.rot90(moving, degrees // 90), search="none")
+    assert gap(result.matrix, np.eye(3), Image(fixed)) < 0.5
+    assert result.reason == ('a pose elsewhere fits better: search="global" looks for it' if degrees else None)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from scipy import stats
 
 from torchmi.errors import InputError
 from torchmi.similarity import measures
-from torchmi.similarity.measures import LOSSES, mutual_information
+from torchmi.similarity.measures import LOSSES, mutual_information, with_gradient
 
 TABLE = torch.tensor([[22.0, 5.0], [5.0, 4.0]], dtype=torch.float64)
 
@@ -140,3 +140,15 @@ def test_filling_an_empty_bin_costs_information():
 @pytest.mark.parametrize("name", LOSSES)
 def test_nan_is_not_hidden(name):
     assert LOSSES[name](torch.full((2, 2), math.nan)).isnan()
+
+
+@given(st.integers(0, 999))
+def test_the_closed_form_table_of_mi_is_autograds(seed):
+    counts = torch.from_numpy(np.random.default_rng(seed).uniform(0.01, 50, (3, 7, 5)))
+    counts[1, 2, 3] = counts[2] = 0
+    losses, tables = with_gradient(LOSSES["mi"], counts)
+    expected_losses, expected_tables = with_gradient(lambda table: LOSSES["mi"](table), counts)
+    torch.testing.assert_close(losses, expected_losses)
+    # No sample lies under an empty cell, so only the others' entries are ever read.
+    torch.testing.assert_close(tables[counts > 0], expected_tables[counts > 0])
+    assert tables.isfinite().all()

@@ -1,4 +1,4 @@
-"""A banded matrix along each axis of a tensor, each followed by a prefilter."""
+"""A banded matrix along each axis of a tensor, followed by a prefilter along the same axes."""
 
 import math
 from collections.abc import Mapping
@@ -30,14 +30,18 @@ def multiply(tensor: Tensor, bands: Mapping[int, Band], degree: int = 0) -> Tens
     if not use_fused(tensor) or (tensor.requires_grad and torch.is_grad_enabled()):
         for axis, band in bands.items():
             tensor = _portable(tensor, band, axis)
+        for axis in bands:
             tensor = filter_axis(tensor, degree, axis)
         return tensor
     tensor = tensor.detach().contiguous()
     floor = noise_floor(tensor.numpy().reshape(math.prod(tensor.shape[: min(bands, default=0)]), -1))
     for axis, band in bands.items():
         result = empty((*tensor.shape[:axis], len(band.first), *tensor.shape[axis + 1 :]), tensor.dtype)
-        sweep(tensor.numpy(), result.numpy(), axis, poles(degree), floor, band=band)
+        sweep(tensor.numpy(), result.numpy(), axis, (), floor, band=band)
         tensor = result
+    # The two steps commute across axes, and the recursion is cheapest on the smallest array.
+    for axis in bands if degree > 1 else ():
+        sweep(tensor.numpy(), tensor.numpy(), axis, poles(degree), floor)
     return tensor
 
 

@@ -29,8 +29,8 @@ from torchmi.kernels.trace import Volume, fill_trace, scratch
 
 _WINDOW = taps_of(3)
 _QUAD = (0, 0, 0, 0)
-_PIECE = 4096
-_CURVATURE_SAMPLES = 16384
+_PIECE = 12000
+_CURVATURE_SAMPLES = 8192
 
 
 def interpolate(volume: Volume, samples: np.ndarray, matrices: np.ndarray) -> np.ndarray:

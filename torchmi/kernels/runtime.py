@@ -38,8 +38,8 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchmi")
+def _pool(helpers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(helpers, thread_name_prefix="torchmi")
 
 
 if hasattr(os, "register_at_fork"):
@@ -60,7 +60,9 @@ def map_threads(task: Callable[[int], T], count: int) -> list[T]:
         for index in pending:
             results[index] = task(index)
 
-    helpers = [_pool().submit(work) for _ in range(min(torch.get_num_threads(), count) - 1)]
+    # Nested calls share one pool, so together they stay within the limit.
+    spare = torch.get_num_threads() - 1
+    helpers = [_pool(spare).submit(work) for _ in range(min(spare, count - 1))]
     try:
         work()
     finally:

@@ -6,18 +6,20 @@ import numpy as np
 
 from torchmi.kernels.runtime import inline, kernel
 from torchmi.kernels.simd import bspline, load, prefetch, replace, store, total, zeros
-from torchmi.kernels.stencil import Taps, locate
+from torchmi.kernels.stencil import Taps, locate, value_and_gradient
 
 _QUAD = (0, 0, 0, 0)
 _BLOCK = 256
 _LOOK_AHEAD = 16
+# In place of a sample's first coefficient.
+_UNSEEN, _AT_EDGE = -1, -2
 
 
 class Volume(NamedTuple):
     """A spline as the kernels take it.
 
     Args:
-        coefficients: contiguous and 3-D. `fill_trace` takes them after `pad`.
+        coefficients: contiguous and 3-D.
         taps: see `volume_taps`.
         mask: contiguous, boolean, with the same corner voxels as `coefficients`; or empty.
         view: (2, 3) lowest and highest voxel indices that count as in view, at most half a voxel beyond the volume.
@@ -31,21 +33,9 @@ class Volume(NamedTuple):
     to_bins: np.ndarray
 
 
-def pad(coefficients: np.ndarray, taps: tuple[Taps, ...]) -> np.ndarray:
-    """A volume with enough mirrored coefficients around it for any point within half a voxel of it."""
-    return np.pad(coefficients, np.array([[_border(axis)] * 2 for axis in taps]), "reflect")
-
-
 def scratch(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The `rests` and `corners` that one call of `fill_trace` works in."""
     return np.empty((3, _BLOCK), samples.dtype), np.zeros(_BLOCK + _LOOK_AHEAD, np.int64)
-
-
-def _border(taps: Taps) -> int:
-    return (len(taps) + 1) // 2 if len(taps) > 1 else 0
-
-
-_reach = inline(_border)
 
 
 @kernel
@@ -80,10 +70,12 @@ def fill_trace(
                 for j in range(len(taps[1])):
                     prefetch(coefficients, ahead + j * width)
                 corner, row = corners[np.uintp(i)], 4 * (pose * len(samples) + block + i)
-                if corner < 0:
-                    store(trace, row, replace(zeros(load(samples, 0, _QUAD)), 0, np.nan))
-                    continue
-                traced = _evaluate(coefficients, corner, rests, np.uintp(i), taps) * gain
+                if corner >= 0:
+                    traced = _evaluate(coefficients, corner, rests, np.uintp(i), taps) * gain
+                elif corner == _AT_EDGE:
+                    traced = _evaluate_mirrored(coefficients, samples, block + i, matrices, pose, taps) * gain
+                else:
+                    traced = replace(zeros(load(samples, 0, _QUAD)), 0, np.nan)
                 store(trace, row, replace(traced, 0, traced[0] + offset))
 
 
@@ -100,8 +92,8 @@ def _locate_block(
     rests: np.ndarray,
     corners: np.ndarray,
 ) -> None:
-    """Each sample's first coefficient, or -1 out of view, and its remainders. This loop vectorises."""
-    _, height, width = coefficients.shape
+    """Each sample's first coefficient and its remainders. This loop vectorises."""
+    depth, height, width = coefficients.shape
     to_z, to_y, to_x = _rows(matrices, pose)
     low, high = load(view, 0, (0, 0, 0)), load(view, 3, (0, 0, 0))
     for i in range(count):
@@ -112,8 +104,9 @@ def _locate_block(
         z0, rests[0, np.uintp(i)] = locate(z, taps[0])
         y0, rests[1, np.uintp(i)] = locate(y, taps[1])
         x0, rests[2, np.uintp(i)] = locate(x, taps[2])
-        z0, y0, x0 = z0 + _reach(taps[0]), y0 + _reach(taps[1]), x0 + _reach(taps[2])
-        corners[np.uintp(i)] = (z0 * height + y0) * width + x0 if in_view else -1
+        inner = _fits(z0, taps[0], depth) & _fits(y0, taps[1], height) & _fits(x0, taps[2], width)
+        corner = (z0 * height + y0) * width + x0 if inner else _AT_EDGE
+        corners[np.uintp(i)] = corner if in_view else _UNSEEN
 
 
 @inline
@@ -134,14 +127,14 @@ def _mask_block(
         point = load(samples, 4 * (block + i), _QUAD)
         a, b, c = point[0], point[1], point[2]
         if (
-            corners[i] >= 0
+            corners[i] != _UNSEEN
             and not mask[
                 _nearest(_project(to_z, a, b, c), last[0], mask.shape[0]),
                 _nearest(_project(to_y, a, b, c), last[1], mask.shape[1]),
                 _nearest(_project(to_x, a, b, c), last[2], mask.shape[2]),
             ]
         ):
-            corners[i] = -1
+            corners[i] = _UNSEEN
 
 
 @inline
@@ -163,6 +156,23 @@ def _evaluate(coefficients: np.ndarray, corner: int, rests: np.ndarray, i: int, 
         along_y += slope * wz[k]
     result = replace(zeros(load(rests, 0, _QUAD)), 0, total(value * wx))
     return replace(replace(replace(result, 1, total(along_z * wx)), 2, total(along_y * wx)), 3, total(value * dx))
+
+
+@inline
+def _evaluate_mirrored(
+    coefficients: np.ndarray, samples: np.ndarray, i: int, matrices: np.ndarray, pose: int, taps: tuple[Taps, ...]
+) -> Any:
+    to_z, to_y, to_x = _rows(matrices, pose)
+    point = load(samples, 4 * i, _QUAD)
+    a, b, c = point[0], point[1], point[2]
+    z, y, x = _project(to_z, a, b, c), _project(to_y, a, b, c), _project(to_x, a, b, c)
+    value, along_z, along_y, along_x = value_and_gradient(coefficients, z, y, x, taps)
+    return replace(replace(replace(replace(point, 0, value), 1, along_z), 2, along_y), 3, along_x)
+
+
+@inline
+def _fits(first: int, taps: Taps, size: int) -> bool:
+    return (first >= 0) & (first + len(taps) <= size)
 
 
 @inline

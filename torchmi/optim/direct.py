@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torchmi.optim.problem import Solution
+from torchmi.optim.problem import Solution, made_finite
 
 Loss = Callable[[np.ndarray], float]
 
@@ -23,16 +23,14 @@ def search_directly(
     losses = [loss(start[0])]
     best, least = np.zeros(count), losses[0]
     if not np.isfinite(least):
-        return Solution(start, np.array([least]), np.array([False]), losses)
+        return Solution(start, np.array([least]), losses)
 
     def recorded(offset: np.ndarray) -> float:
         nonlocal best, least
         # Brent's tolerance is relative to the step, so near the optimum it would split hairs for ever.
         if np.linalg.norm(offset - best) < tolerance / 2:
             return least
-        value = loss(start[0] + offset)
-        # Where the images no longer overlap, a bracket needs a finite value to back away from.
-        losses.append(value if np.isfinite(value) else losses[0] + 1)
+        losses.append(made_finite(loss(start[0] + offset), losses[0]))
         if losses[-1] < least:
             best, least = offset.copy(), losses[-1]
         return losses[-1]
@@ -43,7 +41,7 @@ def search_directly(
 
     steps = np.eye(count) * longest / 2
     if name == "powell" and count == 1:
-        found = minimize_scalar(lambda share: recorded(share * steps[0]), options={"xtol": 1e-3})
+        minimize_scalar(lambda share: recorded(share * steps[0]), options={"xtol": 1e-3})
     else:
         options = (
             # The thresholds of Maes et al.; SciPy multiplies xtol by 100 for Brent's line search.
@@ -52,8 +50,8 @@ def search_directly(
             else {"initial_simplex": np.vstack([best, steps]), "xatol": tolerance, "fatol": np.inf}
         )
         options["maxiter"] = evaluations
-        found = minimize(recorded, best, method=name, callback=stop_when_spent, options=options)
-    return Solution(start + best, np.array([least]), np.array([found.success]), losses)
+        minimize(recorded, best, method=name, callback=stop_when_spent, options=options)
+    return Solution(start + best, np.array([least]), losses)
 
 
 def search_in_turn(
@@ -70,7 +68,7 @@ def search_in_turn(
     A block is a loss of all P parameters, and the (K, P) orthonormal directions in which `name` minimises it.
     """
     position, losses = start[0], list[float]()
-    reach, converged = longest, False
+    reach = longest
     for _ in range(_MOST_SWEEPS):
         before = position
         # While the other blocks are far off, this one's optimum is not worth finding exactly.
@@ -87,11 +85,10 @@ def search_in_turn(
             position = position + found.parameters[0] @ directions
             losses += found.losses
         moved = float(np.linalg.norm(position - before))
-        converged = max(moved, precision) <= _SETTLED * tolerance
-        if converged or len(losses) >= evaluations:
+        if max(moved, precision) <= _SETTLED * tolerance or len(losses) >= evaluations:
             break
         reach = min(max(2 * moved, 20 * tolerance), longest)
-    return Solution(position[None], found.loss, np.array([converged]), losses)
+    return Solution(position[None], found.loss, losses)
 
 
 def _restricted(loss: Loss, position: np.ndarray, directions: np.ndarray) -> Loss:

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchmi.optim.problem import Model, Solution
+from torchmi.optim.problem import Model, Solution, made_finite
 
 _ONLY = np.array([0])
 _PATIENCE = 5
@@ -33,13 +33,12 @@ def descend(
     def closure() -> float:
         local = model(parameters(), _ONLY)
         position.grad = torch.from_numpy(local.gradient[0] @ to_parameters)
-        # Where the images no longer overlap, a line search needs a finite value to back away from.
-        losses.append(float(local.loss[0]) if np.isfinite(local.loss[0]) else losses[0] + 1)
+        losses.append(made_finite(float(local.loss[0]), losses[0]))
         return losses[-1]
 
     if name == "lbfgs":
         torch.optim.LBFGS([position], max_iter=evaluations, line_search_fn="strong_wolfe").step(closure)
-        return Solution(parameters(), np.array([min(losses)]), np.array([len(losses) < evaluations]), losses)
+        return Solution(parameters(), np.array([min(losses)]), losses)
 
     optimizer = (
         torch.optim.Adam([position], lr=1.0, betas=(0.7, 0.99))
@@ -54,4 +53,4 @@ def descend(
         # A step that turns back has overshot.
         optimizer.param_groups[0]["lr"] *= 0.6 if (step * last_step).sum() < 0 else 1.0
         quiet_steps = quiet_steps + 1 if np.linalg.norm(step) < tolerance / 4 else 0
-    return Solution(parameters(), np.array(losses[-1:]), np.array([quiet_steps == _PATIENCE]), losses)
+    return Solution(parameters(), np.array(losses[-1:]), losses)

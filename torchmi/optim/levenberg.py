@@ -94,33 +94,33 @@ def minimise(
     tolerance: float,
     longest: float,
     evaluations: int,
-    scale: float | None = None,
+    scale: float = 1.0,
+    scale_is_measured: bool = False,
 ) -> Solution:
     """Iterate from (B, P) parameters until every step is shorter than `tolerance` or the evaluations run out.
 
-    No step is longer than `longest`. `scale` is that of an earlier `Solution` on a similar loss.
+    No step is longer than `longest`. `scale` multiplies the curvature that the loss offers at first: a guess, or
+    else measured, as in the `Solution` of a similar loss.
     """
     active = np.arange(len(start))
     first = model(start, active)
     state = State.at(start, first, damping=1e-3, first_step=longest / 4)
-    if scale is not None:
+    if first.curvature is not None:
         state.scale *= scale
         state.curvature *= scale
     losses = [float(first.loss.min())]
-    converged = np.zeros(len(start), bool)
     for count in range(1, evaluations + 1):
         step = state.propose(longest)[active]
         # The first step of a problem may be short only because its curvature is not yet corrected.
-        done = np.linalg.norm(step, axis=1) < (tolerance if count > 1 or scale is not None else tolerance / 10)
+        done = np.linalg.norm(step, axis=1) < (tolerance if count > 1 or scale_is_measured else tolerance / 10)
         state.parameters[active[done]] += step[done]
-        converged[active[done]] = True
         active, step = active[~done], step[~done]
         if not len(active) or count == evaluations:
             break
         trial = model(state.parameters[active] + step, active)
         losses.append(float(trial.loss.min()))
         state.update(active, step, trial, smooth_within=longest / 4)
-    return Solution(state.parameters, state.loss, converged, losses, float(state.scale[0]))
+    return Solution(state.parameters, state.loss, losses, float(state.scale[0]))
 
 
 def _along(curvature: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -32,13 +32,16 @@ class Solution:
     Args:
         parameters: (B, P).
         loss: (B,), at or within the tolerance of those parameters.
-        converged: (B,), False where the evaluations ran out first.
         losses: the least loss among the problems at each evaluation.
         scale: the true curvature over the one that the loss offers, if the optimizer measured it.
     """
 
     parameters: np.ndarray
     loss: np.ndarray
-    converged: np.ndarray
     losses: list[float]
-    scale: float | None = None
+    scale: float = 1.0
+
+
+def made_finite(loss: float, first: float) -> float:
+    """Where the images no longer overlap, a line search needs a finite value to back away from."""
+    return loss if np.isfinite(loss) else first + 1

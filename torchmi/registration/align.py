@@ -7,7 +7,7 @@ import numpy as np
 from torchmi.registration.history import LevelRecord, Progress
 from torchmi.registration.pair import Pair
 from torchmi.registration.refine import refine
-from torchmi.registration.search import find_start
+from torchmi.registration.search import best_rival, find_start
 from torchmi.registration.settings import Settings
 from torchmi.registration.verdict import Verdict, judge
 
@@ -33,8 +33,18 @@ def align(
         return Alignment(pose, history, judge(pair, pose, settings.transform, start.rival))
 
     first = attempt(settings.search)
+    if settings.search not in ("auto", "global") and settings.multiscale == "pyramid":
+        return first._replace(verdict=challenged(pair, first.pose, settings.transform, first.verdict))
     if first.verdict.reason is None or settings.search != "auto" or kind == "translation":
         return first
     # A wide search also finds more false matches, so its answer counts only if it is beyond doubt.
     second = attempt("global")
     return second if second.verdict.reason is None else first
+
+
+def challenged(pair: Pair, pose: np.ndarray, kind: str, verdict: Verdict) -> Verdict:
+    """The verdict on a pose that had few rivals or none, after a search for them if it passed only narrowly."""
+    # Before a deformation, the right pose passes narrowly too.
+    if kind == "bspline" or not verdict.is_narrow_pass:
+        return verdict
+    return judge(pair, pose, kind, best_rival(pair, pose, kind))

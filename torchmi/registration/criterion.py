@@ -15,7 +15,7 @@ from torchmi.registration.inputs import Inputs
 from torchmi.registration.methods import ESTIMATORS
 from torchmi.registration.motions import Motions
 from torchmi.registration.objective import Objective
-from torchmi.registration.scan import Scan
+from torchmi.registration.scan import scan_both
 from torchmi.registration.settings import HistogramName, MeasureName, Settings
 from torchmi.similarity.measures import LOSSES
 from torchmi.transforms.base import Transform
@@ -60,8 +60,9 @@ class Criterion(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        choices = {"samples": samples, "step": step, "bins": bins, "degree": degree, "seed": seed}
-        Settings.from_options(measure=measure, histogram=histogram, optimizer="powell", **choices)
+        settings = Settings(
+            measure=measure, histogram=histogram, samples=samples, step=step, bins=bins, degree=degree, seed=seed
+        )
         if not isinstance(level, int) or level < 0:
             raise InputError(f"level must be a whole number that is not negative, not {level!r}")
         inputs = Inputs.read(fixed, moving, fixed_mask, moving_mask, device)
@@ -70,12 +71,7 @@ class Criterion(nn.Module):
             raise InputError(f"{grid.ndim}-D images need a {grid.ndim}-D transform layer, such as Rigid({grid.ndim})")
         is_double = any(image.data.dtype == torch.float64 for image in inputs.images)
         dtype = torch.float64 if is_double and inputs.device.type != "mps" else torch.float32
-        scans = [
-            Scan(image, mask, role, degree=degree, dtype=dtype, device=inputs.device)
-            for image, mask, role in zip(inputs.images, inputs.masks, ("fixed", "moving"), strict=True)
-        ]
-        if measure == "mse":
-            scans[0].share_limits(scans[1])
+        scans = scan_both(inputs, settings, dtype=dtype)
         spacing = levels.spacings(scans[0].grid, scans[1].grid, level + 1)[-1] if level else 0.0
         fixed_level, moving_level = (scan.level(spacing) for scan in scans)
         shape = fixed_level.grid.shape
@@ -134,11 +130,16 @@ class Criterion(nn.Module):
             return self._paper_curvature()
         from scipy.linalg import block_diag
 
-        weights = np.atleast_2d(layer.weights.detach().cpu().double().numpy())
-        starts = np.tile(np.eye(layer.ndim + 1), (len(weights), 1, 1))
-        objective = Objective(self.estimator, self.measure, Motions.free(layer), starts)
-        blocks = objective(weights, np.arange(len(weights))).curvature
-        return None if blocks is None else block_diag(*blocks)
+        all_weights = np.atleast_2d(layer.weights.detach().cpu().double().numpy())
+        poses = layer.matrix_of(torch.from_numpy(all_weights)).numpy()
+        blocks = []
+        for weights, pose in zip(all_weights, poses, strict=True):
+            objective = Objective(self.estimator, self.measure, Motions.of(layer, weights), pose[None])
+            curvature = objective(objective.origin, np.array([0])).curvature
+            if curvature is None:
+                return None
+            blocks.append(curvature[0])
+        return block_diag(*blocks)
 
     @torch.enable_grad()
     def _paper_curvature(self) -> np.ndarray:

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchmi.image import Grid, Image
 from torchmi.kernels.sample import FILL, Positions, nearest, sample
 from torchmi.registration.history import LevelRecord, Progress
-from torchmi.registration.scan import Scan
+from torchmi.registration.inputs import Inputs
+from torchmi.registration.scan import mask_extent, scan_both
 from torchmi.registration.settings import Settings
 from torchmi.registration.smoothness import Jacobians, Roughness, unfold
 from torchmi.similarity.estimator import Level
@@ -69,12 +70,7 @@ def fit_freeform(
     """
     device = torch.device(settings.device or fixed.data.device)
     masks = [None if mask is None else mask.cpu().numpy() for mask in (fixed_mask, moving_mask)]
-    scans = [
-        Scan(image, mask, role, degree=settings.degree, device=device)
-        for image, mask, role in zip((fixed, moving), masks, ("fixed", "moving"), strict=True)
-    ]
-    if settings.measure == "mse":
-        scans[0].share_limits(scans[1])
+    scans = scan_both(Inputs([fixed, moving], masks, device), settings)
     plans = _schedule(fixed.grid, masks[0], settings)
     # Fine to coarse, so that each level of the pyramids is reduced from the one before.
     images = [[scan.level(plan.voxels) for scan in scans] for plan in reversed(plans)][::-1]
@@ -137,11 +133,9 @@ def _schedule(grid: Grid, mask: np.ndarray | None, settings: Settings) -> list[_
 
 
 def _bounding_box(grid: Grid, mask: np.ndarray) -> Grid:
-    axes = range(grid.ndim)
-    used = [np.flatnonzero(mask.any(tuple(other for other in axes if other != axis))) for axis in axes]
-    affine = grid.affine.copy()
-    affine[:-1, -1] = grid.to_world([indices[0] for indices in used])
-    return Grid(tuple(indices[-1] - indices[0] + 1 for indices in used), affine, grid.picture)
+    extent, affine = mask_extent(mask), grid.affine.copy()
+    affine[:-1, -1] = grid.to_world([used.start for used in extent])
+    return Grid(tuple(map(len, extent)), affine, grid.picture)
 
 
 def _respaced(layer: FreeForm, spacing: np.ndarray) -> FreeForm:

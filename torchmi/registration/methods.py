@@ -10,7 +10,7 @@ from torchmi.optim.direct import Loss, search_directly, search_in_turn
 from torchmi.optim.first_order import descend
 from torchmi.optim.levenberg import minimise
 from torchmi.optim.problem import Solution
-from torchmi.registration.objective import Objective
+from torchmi.registration.objective import USUAL_SCALE, Objective
 from torchmi.registration.settings import Settings
 from torchmi.similarity import binned
 from torchmi.similarity.continuous import Continuous
@@ -26,6 +26,8 @@ ESTIMATORS: dict[str, type[Estimator]] = {
     "continuous": Continuous,
 }
 DERIVATIVE_FREE = "powell", "nelder-mead"
+# The order in which Maes et al. search the parameters: tx, ty, rz, rx, ry, tz.
+IN_PLANE_FIRST = [0, 1, 5, 3, 4, 2]
 MOST_SCALES = 16
 
 
@@ -62,7 +64,7 @@ def optimise(name: str, objective: Objective, *, tolerance: float, longest: floa
     limits = {"tolerance": tolerance, "longest": longest}
     start = objective.origin
     if name == "lm":
-        return minimise(objective, start, evaluations=40, **limits)
+        return minimise(objective, start, evaluations=40, scale=USUAL_SCALE, **limits)
     if name not in DERIVATIVE_FREE:
         return descend(name, objective, start, evaluations=200, **limits)
     if isinstance(objective.estimator, Continuous):
@@ -78,8 +80,8 @@ def _axis_by_axis(objective: Objective, estimator: Continuous) -> list[tuple[Los
     grid, motions = estimator.fixed.grid, objective.motions
     blocks: list[tuple[Loss, np.ndarray]] = []
     for axis in reversed(range(grid.ndim)):
-        # The first weights of every linear layer are its translation. Two thin images cannot shift across.
-        direction = motions.basis[:, : grid.ndim] @ grid.affine[:-1, axis] / grid.spacing[axis]
+        # Two thin images cannot shift across their plane.
+        direction = motions.shifts @ grid.affine[:-1, axis] / grid.spacing[axis]
         if (length := np.linalg.norm(direction)) > 0.7:
             turned = Objective(estimator.along(axis), objective.measure, motions, objective.starts)
             blocks.append((turned.loss, direction[None] / length))

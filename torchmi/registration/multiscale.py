@@ -64,7 +64,7 @@ def align_across_scales(
     pose = mean_pose(poses[members], [weights[scale] for scale in run])
     history = [alignment.history[-1] for alignment in found.values()]
     rival = found[run[0]].verdict.evidence.get("rival", 0.0)
-    evidence, reason = judge(pair, pose, kind, rival)
+    evidence, reason = judge(pair, pose, settings.transform, rival)
     if len(run) == 1 < len(found):
         reason = f"no two neighbouring scales of {len(found)} agree within {_JUMP * voxel:.3g} mm"
     spread = float(distance(poses[members], pose, subject).max())

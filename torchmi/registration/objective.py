@@ -9,7 +9,10 @@ from torch import Tensor
 from torchmi.optim.problem import Quadratic
 from torchmi.registration.motions import Motions
 from torchmi.similarity.estimator import Estimator
-from torchmi.similarity.measures import Measure
+from torchmi.similarity.measures import Measure, with_gradient
+
+# On real scans, noise makes the true curvature about this share of the one that an objective offers.
+USUAL_SCALE = 0.4
 
 
 class Objective:
@@ -30,7 +33,7 @@ class Objective:
     @property
     def origin(self) -> np.ndarray:
         """(B, K) parameters of no motion."""
-        return np.zeros((len(self.starts), len(self.motions.basis)))
+        return np.zeros((len(self.starts), len(self.motions)))
 
     def poses(self, parameters: np.ndarray) -> np.ndarray:
         """(B, D+1, D+1) world matrices."""
@@ -51,17 +54,15 @@ class Objective:
         motions, slopes = self.motions.linearise(parameters)
         poses, slopes = self.starts[which] @ motions, self.starts[which, None] @ slopes
         histograms, pull_back = self.estimator.linearise(self._from_world @ poses @ self._to_world)
-        with torch.enable_grad():
-            losses = self.measure(histograms.requires_grad_())
-            (tables,) = torch.autograd.grad(losses.sum(), histograms)
+        losses, tables = with_gradient(self.measure, histograms)
         gradient, curvature = pull_back(tables)
         jacobian = (self._from_world @ slopes @ self._to_world)[:, :, :-1].reshape(*parameters.shape, -1)
         if curvature is not None:
             curvature = jacobian @ curvature.reshape(len(which), jacobian.shape[2], -1) @ jacobian.mT
         gradient = (jacobian @ gradient.reshape(len(which), -1, 1))[..., 0]
-        return Quadratic(_unless_empty(losses.detach(), histograms.detach()), gradient, curvature)
+        return Quadratic(_unless_empty(losses, histograms), gradient, curvature)
 
 
 def _unless_empty(losses: Tensor, histograms: Tensor) -> np.ndarray:
     """Some measures are least where the images do not overlap at all, which must not attract an optimizer."""
-    return np.where(histograms.sum((1, 2)).cpu().numpy() > 0, losses.cpu().double().numpy(), np.inf)
+    return np.where(histograms.cpu().numpy().any((1, 2)), losses.cpu().numpy().astype(np.float64), np.inf)

@@ -6,10 +6,10 @@ from torchmi.errors import InputError
 from torchmi.kernels.runtime import map_threads
 from torchmi.registration import levels, sampling
 from torchmi.registration.foreground import Foreground
-from torchmi.registration.inputs import Inputs
+from torchmi.registration.inputs import ROLES, Inputs
 from torchmi.registration.motions import KINDS, Motions
 from torchmi.registration.objective import Objective
-from torchmi.registration.scan import Scan
+from torchmi.registration.scan import Scan, scan_both
 from torchmi.registration.settings import Settings
 from torchmi.similarity.estimator import Estimator, Parzen
 from torchmi.similarity.measures import LOSSES
@@ -31,25 +31,10 @@ class Pair:
         self.seed = settings.seed
         # The other papers' methods are defined on the voxels as they are.
         denoise = settings.histogram == "parzen" and settings.multiscale == "pyramid"
-
-        def prepare(index: int) -> Scan:
-            role = ("fixed", "moving")[index]
-            scan = Scan(
-                inputs.images[index],
-                inputs.masks[index],
-                role,
-                degree=settings.degree,
-                denoise=denoise,
-                device=inputs.device,
-            )
+        fixed, moving = self.scans = scan_both(inputs, settings, denoise=denoise)
+        for role, scan in zip(ROLES, self.scans, strict=True):
             if np.count_nonzero(~scan.thin_axes) < 2:
                 raise InputError(f"the {role} image is too small to register: {scan.grid.shape} voxels")
-            return scan
-
-        self.scans = map_threads(prepare, 2)
-        fixed, moving = self.scans
-        if settings.measure == "mse":
-            fixed.share_limits(moving)
         self.spacings = levels.spacings(fixed.grid, moving.grid)
 
         def outline(index: int) -> Foreground:
@@ -62,12 +47,15 @@ class Pair:
         self.thin = [bool(scan.thin_axes.any()) for scan in self.scans]
         self.normals = [_normal(scan) for scan in self.scans] if all(self.thin) else None
         self.smaller = min((0, 1), key=lambda side: (not self.can_sample(side), self.foregrounds[side].volume))
+        self._motions: dict[str, Motions] = {}
 
     def motions(self, kind: str) -> Motions:
         """The observable motions of a kind, about the middle of the fixed image's subject."""
-        subject = self.foregrounds[0]
-        motions = Motions.free(KINDS[kind](len(subject.centre), subject.centre, subject.radius))
-        return motions if self.normals is None else motions.in_plane(self.normals[0])
+        if kind not in self._motions:
+            subject = self.foregrounds[0]
+            free = Motions.of(KINDS[kind](len(subject.centre), subject.centre, subject.radius))
+            self._motions[kind] = free if self.normals is None else free.in_plane(self.normals[0], subject.radius)
+        return self._motions[kind]
 
     def estimator(
         self,

@@ -7,8 +7,8 @@ import numpy as np
 from torchmi.optim.levenberg import minimise
 from torchmi.registration import levels, sampling
 from torchmi.registration.history import LevelRecord, Progress
-from torchmi.registration.methods import DERIVATIVE_FREE, ESTIMATORS, optimise
-from torchmi.registration.objective import Objective
+from torchmi.registration.methods import DERIVATIVE_FREE, ESTIMATORS, IN_PLANE_FIRST, optimise
+from torchmi.registration.objective import USUAL_SCALE, Objective
 from torchmi.registration.pair import Pair
 from torchmi.registration.search import Start
 from torchmi.registration.settings import Settings
@@ -18,6 +18,8 @@ from torchmi.similarity.measures import LOSSES
 # In voxels of the level.
 _LONGEST_STEP = 2.0
 _FINAL_TOLERANCE = 0.005
+# A volume's default samples place the optimum no better than this, and LM's last step is taken unseen.
+_SAMPLED_TOLERANCE = 0.015
 _COARSE_TOLERANCE = 0.04
 _MANY_SAMPLES = 300_000
 # In nats. Below this range there is no match to make more exact.
@@ -44,14 +46,17 @@ def refine(pair: Pair, start: Start, kind: str, settings: Settings, progress: Pr
         record = _solve_level(pair, pose, kind, replace(settings, optimizer=optimizer), level, spacing)
         pose = np.array(record.matrix)
         history.append(record)
-    is_default = settings.samples is None and settings.step is None and settings.optimizer == "lm"
     is_weak = settings.measure == "mi" and _WEAK[0] < -min(record.losses) < _WEAK[1]
-    if is_default and is_weak and record.samples < _MANY_SAMPLES:
+    if _is_default(settings) and is_weak and record.samples < _MANY_SAMPLES:
         # Images that share little, such as PET and MR, have a flat optimum that the choice of samples moves.
         more = replace(settings, samples=4 * record.samples, bins=record.bins)
         history[-1] = _solve_level(pair, pose, kind, more, 0, spacings[0], rehearse=False)
     searched = [record for record in start.history if record.spacing > spacings[-1] and settings.levels is None]
     return searched + history
+
+
+def _is_default(settings: Settings) -> bool:
+    return settings.samples is None and settings.step is None and settings.optimizer == "lm"
 
 
 def _solve_level(
@@ -63,17 +68,20 @@ def _solve_level(
     spacing: float,
     rehearse: bool = True,
 ) -> LevelRecord:
-    tolerance = spacing * (_COARSE_TOLERANCE if level else _FINAL_TOLERANCE)
+    final = _SAMPLED_TOLERANCE if _is_default(settings) and len(pose) == 4 and not pair.normals else _FINAL_TOLERANCE
+    tolerance = spacing * (_COARSE_TOLERANCE if level else final)
     longest = spacing * _LONGEST_STEP
     motions, measure = pair.motions(kind), LOSSES[settings.measure]
-    if settings.optimizer in DERIVATIVE_FREE:
-        motions = motions.in_plane_first()
+    if settings.optimizer in DERIVATIVE_FREE and kind in ("rigid", "similarity") and len(motions) >= 6:
+        motions = motions.reordered(IN_PLANE_FIRST)
     estimator = _estimator(pair, pose, settings, level, spacing)
     if rehearse and settings.optimizer == "lm" and settings.step is None and len(estimator) > _MANY_SAMPLES:
         # A tenth of the samples gets close and measures the curvature, which leaves few steps for all of them.
         fewer = replace(settings, samples=len(estimator) // 10, bins=estimator.bins)
         rough = Objective(_estimator(pair, pose, fewer, 0, spacing), measure, motions, pose[None])
-        first = minimise(rough, rough.origin, tolerance=3 * tolerance, longest=longest, evaluations=30)
+        first = minimise(
+            rough, rough.origin, tolerance=2 * tolerance, longest=longest, evaluations=30, scale=USUAL_SCALE
+        )
         objective = Objective(estimator, measure, motions, rough.poses(first.parameters))
         solution = minimise(
             objective,
@@ -82,6 +90,7 @@ def _solve_level(
             longest=longest,
             evaluations=20,
             scale=first.scale,
+            scale_is_measured=True,
         )
     else:
         objective = Objective(estimator, measure, motions, pose[None])

@@ -14,7 +14,7 @@ from torchmi.errors import InputError
 from torchmi.image import Image
 from torchmi.io.images import ImageLike, as_array
 from torchmi.io.matrices import is_linear, linear_part
-from torchmi.registration.align import Alignment, align
+from torchmi.registration.align import Alignment, align, challenged
 from torchmi.registration.history import LevelRecord, Progress
 from torchmi.registration.inputs import Inputs, read_pose, source_files
 from torchmi.registration.methods import check_combination
@@ -25,6 +25,7 @@ from torchmi.registration.result import Result, Status
 from torchmi.registration.search import find_start
 from torchmi.registration.settings import Settings, TransformName
 from torchmi.registration.starts import from_landmarks
+from torchmi.registration.verdict import judge
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Affine, Linear
 
@@ -57,8 +58,8 @@ def register(
         landmarks: (N, D) fixed and (N, D) moving world points, from which the first guess is fitted.
         model: a trained network that predicts the transform; `refine=True` then improves its prediction.
         progress: called with the name of each step and the share of the work that is done.
-        **options: the fields of `Settings`: search, measure, histogram, optimizer, multiscale, levels, bins,
-            samples, step, degree, refine, device and seed.
+        **options: the fields of `Settings`: search, measure, histogram, optimizer, multiscale, scale_weights,
+            levels, bins, samples, step, degree, refine, device and seed.
 
     Raises:
         InputError: if an input or a setting cannot be used.
@@ -153,16 +154,20 @@ def _predict(model: nn.Module, inputs: Inputs, settings: Settings, progress: Pro
     progress("predicting", 0.0)
     images, masks = _finite(inputs)
     transform = predict(model, *images, *masks)
-    history: list[LevelRecord] = []
-    if settings.refine and is_linear(transform):
-        pose = linear_part(transform)
-        rotation = pose[:-1, :-1]
-        is_rigid = np.allclose(rotation @ rotation.T, np.eye(len(rotation)), atol=1e-4)
-        kind = settings.transform if is_rigid else "affine"
-        return _optimise(inputs, pose, dataclasses.replace(settings, transform=kind, search="none"), progress)
+    if not is_linear(transform):
+        history: list[LevelRecord] = []
+        if settings.refine:
+            transform, history = refine_field(transform, *images, *masks, settings)
+        return Result(transform, inputs.images[0], inputs.images[1], settings, history)
+    pose = linear_part(transform)
+    rotation = pose[:-1, :-1]
+    if not np.allclose(rotation @ rotation.T, np.eye(len(rotation)), atol=1e-4):
+        settings = dataclasses.replace(settings, transform="affine")
     if settings.refine:
-        transform, history = refine_field(transform, *images, *masks, settings)
-    return Result(transform, inputs.images[0], inputs.images[1], settings, history)
+        return _optimise(inputs, pose, dataclasses.replace(settings, search="none"), progress)
+    pair = Pair(inputs, settings)
+    verdict = challenged(pair, pose, settings.transform, judge(pair, pose, settings.transform, rival=0.0))
+    return _result(transform, inputs, settings, Alignment(pose, [], verdict))
 
 
 def _result(transform: Transform, inputs: Inputs, settings: Settings, found: Alignment) -> Result:

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-# Steps of the R2 and R3 low-discrepancy sequences: powers of the roots of x^3 = x + 1 and x^4 = x + 1.
-_GOLDEN_RATIOS = {2: 1.324717957244746, 3: 1.2207440846057596}
+from torchmi.kernels.scatter import scatter
 
 
 def regular(shape: tuple[int, ...], step: ArrayLike = 1) -> np.ndarray:
@@ -38,22 +37,7 @@ def scattered(shape: tuple[int, ...], count: int, seed: int, density: np.ndarray
         (np.arange(nodes + 1) - 0.5).clip(0, nodes - 1) * (length - 1) / max(nodes - 1, 1)
         for nodes, length in zip(density.shape, shape, strict=True)
     ]
-    widths = [np.diff(edge) for edge in edges]
     masses = density.astype(np.float32)
     for axis in range(ndim):
         masses.swapaxes(0, axis)[[0, -1]] /= 2
-    shifts = np.random.default_rng(seed).random(ndim + 1)
-    cells = np.flatnonzero(masses > 0)
-    running = np.cumsum(masses.ravel()[cells], dtype=np.float64)
-    counts = np.diff((running * (count / running[-1]) + shifts[-1]).astype(np.int64), prepend=0)
-    (used,) = (counts > 0).nonzero()
-    cells, counts = cells[used], counts[used]
-    # Integer overflow takes the fractional part.
-    sequence = np.arange(counts.sum(), dtype=np.uint32)
-    points = np.empty((ndim, len(sequence)), np.float32)
-    for axis, nodes in enumerate(np.unravel_index(cells, density.shape)):
-        step = np.uint32(2**32 / _GOLDEN_RATIOS[ndim] ** (axis + 1))
-        points[axis] = sequence * step + np.uint32(2**32 * shifts[axis])
-        points[axis] *= np.repeat((widths[axis][nodes] / 2**32).astype(np.float32), counts)
-        points[axis] += np.repeat(edges[axis][nodes].astype(np.float32), counts)
-    return points.T
+    return scatter(masses, edges, count, np.random.default_rng(seed).random(ndim + 1))

@@ -12,8 +12,10 @@ from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io.images import as_array
 from torchmi.kernels.prefilter import prefilter_
-from torchmi.kernels.runtime import map_spans
+from torchmi.kernels.runtime import map_spans, map_threads
+from torchmi.registration.inputs import ROLES, Inputs
 from torchmi.registration.noise import smooth_noise
+from torchmi.registration.settings import Settings
 from torchmi.similarity.estimator import Level
 from torchmi.spline.model import SplineImage
 from torchmi.spline.pyramid import reduce
@@ -72,7 +74,6 @@ class Scan:
         coefficients = torch.from_numpy(scaled).to(device)
         prefilter_(coefficients, degree, self.grid.ndim)
         self._splines = {0.0: SplineImage.from_coefficients(coefficients, self.grid, degree)}
-        self._levels: dict[tuple, Level] = {}
 
     def level(self, spacing: float = 0.0) -> Level:
         """The image with voxels near `spacing` mm, reduced from the nearest finer level that exists."""
@@ -82,8 +83,7 @@ class Scan:
         spline = self._splines[spacing]
         # Beyond the outer voxel centres the spline only mirrors, but a slice or two need their thickness.
         margins = np.where(self.thin_axes, 0.499, 1e-3)
-        level = Level(spline, self._device_mask, margins, self.limits)
-        return self._levels.setdefault((spacing, self.limits), level)
+        return Level(spline, self._device_mask, margins, self.limits)
 
     @property
     def thin_axes(self) -> np.ndarray:
@@ -96,11 +96,32 @@ class Scan:
             raise InputError(f"step must be one number or {self.grid.ndim}, not {step}")
         return np.broadcast_to(step, self.grid.ndim)[list(self._order)]
 
-    def share_limits(self, other: Scan) -> None:
-        """Bin both images on one range of their original intensities, for measures that compare values."""
-        ends = [scan.origin + scan.unit * limit for scan in (self, other) for limit in scan.limits]
-        for scan in (self, other):
-            scan.limits = (min(ends) - scan.origin) / scan.unit, (max(ends) - scan.origin) / scan.unit
+
+def scan_both(
+    inputs: Inputs, settings: Settings, *, denoise: bool = False, dtype: torch.dtype = torch.float32
+) -> list[Scan]:
+    """The scans of the (fixed, moving) image, made side by side."""
+
+    def scan(side: int) -> Scan:
+        image, mask = inputs.images[side], inputs.masks[side]
+        return Scan(
+            image, mask, ROLES[side], degree=settings.degree, denoise=denoise, dtype=dtype, device=inputs.device
+        )
+
+    scans = map_threads(scan, 2)
+    if settings.measure == "mse":
+        # This measure compares values, so both images are binned on one range of their original intensities.
+        ends = [each.origin + each.unit * limit for each in scans for limit in each.limits]
+        for each in scans:
+            each.limits = (min(ends) - each.origin) / each.unit, (max(ends) - each.origin) / each.unit
+    return scans
+
+
+def mask_extent(mask: np.ndarray) -> list[range]:
+    """For each axis, the indices that a mask's bounding box spans."""
+    axes = range(mask.ndim)
+    used = (np.flatnonzero(mask.any(tuple(other for other in axes if other != axis))) for axis in axes)
+    return [range(indices[0], indices[-1] + 1) for indices in used]
 
 
 def _standard_view(grid: Grid, mask: np.ndarray | None) -> tuple[tuple[slice, ...], tuple[int, ...], Grid]:
@@ -112,11 +133,9 @@ def _standard_view(grid: Grid, mask: np.ndarray | None) -> tuple[tuple[slice, ..
     world_axes = range(grid.ndim)
     order = max(itertools.permutations(world_axes), key=lambda axes: np.abs(directions[world_axes, axes]).sum())
     window, to_original = [], np.eye(grid.ndim + 1)
-    for axis, length in enumerate(grid.shape):
-        kept = range(length)
-        if mask is not None:
-            used = np.flatnonzero(mask.any(tuple(other for other in world_axes if other != axis)))
-            kept = kept[max(used[0] - _MASK_BORDER, 0) : used[-1] + _MASK_BORDER + 1]
+    extent = map(range, grid.shape) if mask is None else mask_extent(mask)
+    for axis, (length, used) in enumerate(zip(grid.shape, extent, strict=True)):
+        kept = range(max(used.start - _MASK_BORDER, 0), min(used.stop + _MASK_BORDER, length))
         if directions[order.index(axis), axis] < 0:
             kept = kept[::-1]
         window.append(kept)
@@ -150,7 +169,7 @@ def _usual_range(voxels: np.ndarray, mask: np.ndarray | None, role: str) -> tupl
 def _rescale(voxels: np.ndarray, origin: float, unit: float, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
     """(voxels - origin) / unit with outliers clipped, and which voxels are finite if not all are."""
     scaled: np.ndarray = np.empty(voxels.shape, dtype)
-    rows = max(1, (1 << 17) // scaled[0].size)
+    rows = max(1, (1 << 16) // scaled[0].size)
     narrow = voxels.dtype.itemsize <= 2 or voxels.dtype == np.float32
     working = dtype if narrow else np.float64
 

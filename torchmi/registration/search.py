@@ -8,7 +8,7 @@ from torchmi.optim.levenberg import minimise
 from torchmi.registration import starts
 from torchmi.registration.foreground import Foreground
 from torchmi.registration.history import LevelRecord
-from torchmi.registration.objective import Objective
+from torchmi.registration.objective import USUAL_SCALE, Objective
 from torchmi.registration.pair import Pair
 from torchmi.similarity.measures import mutual_information
 
@@ -76,7 +76,7 @@ def find_start(pair: Pair, search: str, kind: str, given: np.ndarray, hint: np.n
         spacing = pair.spacings[::-1][min(stage.level, len(pair.spacings) - 1)]
         objective = pair.survey(spacing, stage.samples, stage.bins, kind, poses)
         limits = {"tolerance": spacing / 20, "longest": 2 * spacing}
-        solution = minimise(objective, objective.origin, evaluations=stage.evaluations, **limits)
+        solution = minimise(objective, objective.origin, evaluations=stage.evaluations, scale=USUAL_SCALE, **limits)
         poses = objective.poses(solution.parameters)
         scores = score(objective, poses)
         wanted = stage.survivors * (3 if search == "global" and stage is not _ROUNDS[-1] else 1)
@@ -89,6 +89,16 @@ def find_start(pair: Pair, search: str, kind: str, given: np.ndarray, hint: np.n
         if stage is not _ROUNDS[0] and rival < _CLEAR_LEAD:
             break
     return Start(poses[0], rival, spacing, tuple(history.values()))
+
+
+def best_rival(pair: Pair, pose: np.ndarray, kind: str) -> float:
+    """The `rival` of a pose that no search has chosen: above 1 if a global search finds a better one."""
+    found = find_start(pair, "global", kind, pose)
+    if distance(found.pose, pose, pair.foregrounds[0]) <= pair.spacings[-1]:
+        return found.rival
+    poses, last = np.stack([pose, found.pose]), _ROUNDS[-1]
+    own, other = score(pair.survey(found.spacing, last.samples, last.bins, kind, poses), poses)
+    return float(other / own) if own > 0 else 1.0
 
 
 def score(objective: Objective, poses: np.ndarray) -> np.ndarray:

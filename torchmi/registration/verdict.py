@@ -17,6 +17,9 @@ _LEAST_CORRELATION = 0.04
 _LEAST_SHARPNESS = 0.09
 _LEAST_PEAK = 0.03
 _CLOSEST_RIVAL = 0.95
+# No wrong pose of the benchmark that passes the limits above reaches both of these.
+_CONVINCING_PEAK = 0.15
+_CONVINCING_SHARPNESS = 0.2
 
 
 class Verdict(NamedTuple):
@@ -24,6 +27,12 @@ class Verdict(NamedTuple):
 
     evidence: dict[str, float]
     reason: str | None
+
+    @property
+    def is_narrow_pass(self) -> bool:
+        """Whether the pose passed, but on evidence that a wrong one can have too."""
+        is_convincing = self.evidence["peak"] > _CONVINCING_PEAK and self.evidence["sharpness"] > _CONVINCING_SHARPNESS
+        return self.reason is None and not is_convincing
 
 
 def judge(pair: Pair, matrix: np.ndarray, kind: str, rival: float) -> Verdict:
@@ -36,7 +45,7 @@ def judge(pair: Pair, matrix: np.ndarray, kind: str, rival: float) -> Verdict:
     spacing = min(pair.spacings, key=lambda size: abs(np.log(3 * size / shift)))
     estimator = pair.estimator(spacing, pair.densities(matrix, detail=True), 12000, 24)
     probe = Objective(estimator, LOSSES["mi"], pair.motions("translation" if kind == "translation" else "rigid"), pose)
-    steps = shift * np.eye(len(probe.motions.basis))
+    steps = shift * np.eye(len(probe.motions))
     histograms = probe.histograms(probe.poses(np.concatenate([probe.origin, steps, -steps])))
     information = mutual_information(histograms).cpu().numpy()
     drops = information[0] - information[1:].reshape(2, -1).mean(0)
@@ -54,10 +63,12 @@ def judge(pair: Pair, matrix: np.ndarray, kind: str, rival: float) -> Verdict:
 def _doubt(evidence: dict[str, float], strictness: float) -> str | None:
     if evidence["overlap"] < _LEAST_OVERLAP:
         return f"only {evidence['overlap']:.0%} of the subject is in view in both images"
-    if evidence["correlation"] < _LEAST_CORRELATION * strictness:
+    if evidence["correlation"] * evidence["overlap"] < _LEAST_CORRELATION * strictness:
         return "the images agree little better than chance"
     if evidence["sharpness"] < _LEAST_SHARPNESS * strictness or evidence["peak"] < _LEAST_PEAK * strictness:
         return "the optimum is not sharp: poses several voxels away fit almost as well"
+    if evidence["rival"] > 1 / _CLOSEST_RIVAL:
+        return 'a pose elsewhere fits better: search="global" looks for it'
     if evidence["rival"] > _CLOSEST_RIVAL:
         return f"a pose elsewhere fits {evidence['rival']:.0%} as well"
     return None

@@ -17,7 +17,7 @@ from torchmi.kernels.parzen import parzen_histogram
 from torchmi.kernels.runtime import use_fused
 from torchmi.kernels.sample import MIRROR, Positions, sample
 from torchmi.kernels.stencil import volume_taps
-from torchmi.kernels.trace import Volume, pad
+from torchmi.kernels.trace import Volume
 from torchmi.spline.model import SplineImage
 from torchmi.transforms.linear import transform_points
 
@@ -71,15 +71,6 @@ class Level:
         to_bins = np.array([gain, 1 - gain * self.limits[0]], coefficients.dtype)
         return Volume(coefficients, volume_taps(self.spline.degree, self.grid.ndim), mask, view, to_bins)
 
-    def as_padded_volume(self, bins: int) -> Volume:
-        """`as_volume` with the border that spares the Parzen kernels any test for the edge."""
-        return self.as_volume(bins)._replace(coefficients=self._padded)
-
-    @cached_property
-    def _padded(self) -> np.ndarray:
-        volume = self.as_volume(4)
-        return pad(volume.coefficients, volume.taps)
-
 
 class Linearisation(NamedTuple):
     """Histograms at B poses, and the way back from a measure's gradient tables to the poses.
@@ -111,7 +102,7 @@ class Estimator:
         coefficients = fixed.spline.coefficients
         self.fused = use_fused(coefficients)
         if self.fused:
-            volume = fixed.as_padded_volume(bins)
+            volume = fixed.as_volume(bins)
             samples = np.zeros((len(indices), 4), volume.coefficients.dtype)
             samples[:, 3 - fixed.grid.ndim : 3] = indices
             samples[:, 3] = matching.interpolate(volume, samples, np.eye(3, 4, dtype=samples.dtype)[None])[0, :, 0]
@@ -180,7 +171,7 @@ class Parzen(Estimator):
 
     @cached_property
     def _volume(self) -> Volume:
-        return self.moving.as_padded_volume(self.bins)
+        return self.moving.as_volume(self.bins)
 
     def _count(self, values: Tensor, seen: Tensor) -> Tensor:
         low, high = values.new_tensor([self.moving.limits, self.fixed.limits]).T

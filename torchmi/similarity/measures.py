@@ -9,6 +9,7 @@ The operations are chosen to stay serial on small tables: `log` and `sqrt` would
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -91,6 +92,27 @@ def correlation(histogram: Tensor) -> Tensor:
     weighted = joint * moving
     variances = _divisor((weighted * moving).sum(_TABLE)) * _divisor((joint * fixed**2).sum(_TABLE))
     return (weighted * fixed).sum(_TABLE) * variances.rsqrt()
+
+
+def with_gradient(measure: Measure, histograms: Tensor) -> tuple[Tensor, Tensor]:
+    """A measure of (B, moving bins, fixed bins) counts, and its gradient table for each; outside autograd."""
+    if measure is LOSSES["mi"] and histograms.device.type == "cpu":
+        # The default has a closed form, and autograd would take longer than a coarse level's samples.
+        counts = histograms.numpy()
+        totals = counts.sum(_TABLE, keepdims=True)
+        shares = np.divide(1, totals, out=np.zeros_like(totals), where=totals != 0)
+        joint = counts * shares
+        moving, fixed, both = (
+            np.log(np.maximum(part, _FLOOR))
+            for part in (joint.sum(-1, keepdims=True), joint.sum(-2, keepdims=True), joint)
+        )
+        surprise = moving + fixed - both
+        losses = (joint * surprise).sum(_TABLE)
+        return torch.from_numpy(losses), torch.from_numpy((surprise - losses[:, None, None]) * shares)
+    with torch.enable_grad():
+        leaf = histograms.detach().requires_grad_()
+        values = measure(leaf)
+        return values.detach(), torch.autograd.grad(values.sum(), leaf)[0]
 
 
 def _probabilities(histogram: Tensor) -> Tensor:

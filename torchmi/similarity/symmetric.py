@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmi.kernels.runtime import map_threads
 from torchmi.similarity.estimator import Estimator, Linearisation
 
 
@@ -41,28 +42,28 @@ class Reversed(Estimator):
 
 
 class Pooled(Estimator):
-    """One histogram from the samples of two estimators."""
+    """One histogram from the samples of two estimators, which work side by side."""
 
     def __init__(self, first: Estimator, second: Estimator) -> None:
-        self.first, self.second = first, second
+        self.parts = first, second
         self.fixed, self.moving, self.bins = first.fixed, first.moving, first.bins
 
     def __len__(self) -> int:
-        return len(self.first) + len(self.second)
+        return sum(map(len, self.parts))
 
     def histograms(self, matrices: Tensor) -> Tensor:
-        return self.first.histograms(matrices) + self.second.histograms(matrices)
+        first, second = map_threads(lambda side: self.parts[side].histograms(matrices), 2)
+        return first + second
 
     def linearise(self, matrices: np.ndarray) -> Linearisation:
-        first, second = self.first.linearise(matrices), self.second.linearise(matrices)
+        parts = map_threads(lambda side: self.parts[side].linearise(matrices), 2)
 
         def pull_back(tables: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
-            (gradient, curvature), (more_gradient, more_curvature) = (
-                first.pull_back(tables),
-                second.pull_back(tables),
+            (gradient, curvature), (more_gradient, more_curvature) = map_threads(
+                lambda side: parts[side].pull_back(tables), 2
             )
             if curvature is None or more_curvature is None:
                 return gradient + more_gradient, None
             return gradient + more_gradient, curvature + more_curvature
 
-        return Linearisation(first.histograms + second.histograms, pull_back)
+        return Linearisation(parts[0].histograms + parts[1].histograms, pull_back)
