@@ -16,7 +16,8 @@ import numpy as np
 from PIL import Image as Picture
 from scipy import ndimage
 
-DATA = Path(os.environ.get("TORCHMI_DATA", "../shared/data")).resolve()
+from benchmarks import DATA
+
 CACHE = Path(os.environ.get("TORCHMI_CASES", Path(tempfile.gettempdir()) / "torchmi-cases"))
 SOLVED_MM = 3.0
 

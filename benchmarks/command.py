@@ -1,6 +1,6 @@
 """Time reading, writing and the whole command.
 
-python benchmarks/command.py [files | command]
+python -m benchmarks.command [files | command]
 """
 
 import os
@@ -11,7 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
-DATA = Path(os.environ.get("TORCHMI_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+from benchmarks import DATA
+
 PAIRS = {
     "RIRE, 256x256x26": (DATA / "rire/training_T1.nii.gz", DATA / "rire/training_T2.nii.gz"),
     "BrainWeb, 181x217x181": (DATA / "brainweb/T1.nii.gz", DATA / "brainweb/PD.nii.gz"),

@@ -1,6 +1,6 @@
 """`register(..., transform="bspline")` beside ANTs SyN.
 
-    python benchmarks/freeform.py [hippocampus] [head] [--pairs 30] [--no-peers]
+    python -m benchmarks.freeform [hippocampus] [head] [--pairs 30] [--no-peers]
 
 "hippocampus" follows the protocol in hippocampus.py. "head" recovers a known deformation between BrainWeb's
 1 mm T1 and PD volumes, without a peer. Every time includes the linear stage and the warped image.
@@ -11,11 +11,11 @@ import resource
 import tempfile
 import time
 
-import hippocampus
 import numpy as np
 import torch
 
 import torchmi
+from benchmarks import DATA, hippocampus
 
 LPS = np.diag([-1.0, -1.0, 1.0])
 
@@ -61,7 +61,7 @@ def score_hippocampus(count: int, peers: bool) -> None:
 
 
 def score_head(seed: int) -> None:
-    t1, pd = (torchmi.load(hippocampus.FOLDER.parent / "brainweb" / f"{name}.nii.gz") for name in ("T1", "PD"))
+    t1, pd = (torchmi.load(DATA / "brainweb" / f"{name}.nii.gz") for name in ("T1", "PD"))
     truth = torchmi.FreeForm(t1.grid, 35)
     truth = truth.using(6 * torch.randn(truth.weights.shape, generator=torch.Generator().manual_seed(seed)))
     fixed = torchmi.warp(t1, truth)

@@ -5,8 +5,6 @@ fixed in turn, with the next (cyclically) as moving. The data is task 4 of the M
 from Vanderbilt University Medical Center.
 """
 
-import os
-from pathlib import Path
 from typing import NamedTuple
 
 import nibabel
@@ -14,8 +12,9 @@ import numpy as np
 import torch
 
 import torchmi
+from benchmarks import DATA
 
-FOLDER = Path(os.environ.get("TORCHMI_DATA", Path(__file__).resolve().parents[2] / "shared/data")) / "hippocampus"
+FOLDER = DATA / "hippocampus"
 TRAINING_SUBJECTS = 170
 
 

@@ -1,6 +1,6 @@
 """Time and memory of the loss, forward and backward, against `mse_loss` and other libraries' losses.
 
-    python benchmarks/loss.py [speed] [scaling] [memory] [options] [--side 128] [--no-peers]
+    python -m benchmarks.loss [speed] [scaling] [memory] [options] [--side 128] [--no-peers]
 
 The peers take several minutes at the full size. Memory is measured on Linux only.
 """
@@ -21,8 +21,8 @@ import torch
 from torch.nn import functional
 
 import torchmi
+from benchmarks import DATA
 
-DATA = Path(os.environ.get("TORCHMI_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 BINS = 32
 OURS, PEERS = ["torchmi", "torchmi, portable"], ["MONAI", "deepali", "kornia"]
 
@@ -94,7 +94,7 @@ def measure(what: str, name: str, kind: str, side: int, bins: int) -> float:
 def measure_apart(what: str, name: str, kind: str, side: int, bins: int = BINS) -> float:
     """`measure` in a fresh process. For memory, malloc hands large blocks back as soon as they are freed."""
     environment = {**os.environ, **({"MALLOC_MMAP_THRESHOLD_": "65536"} if what == "memory" else {})}
-    command = [sys.executable, __file__, "--measure", what, name, kind, str(side), str(bins)]
+    command = [sys.executable, "-m", __spec__.name, "--measure", what, name, kind, str(side), str(bins)]
     return float(subprocess.check_output(command, env=environment, text=True).split()[-1])
 
 

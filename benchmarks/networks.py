@@ -1,25 +1,24 @@
 """Score trained networks on data that they have not seen. docs/training.md has the commands that train them.
 
-python benchmarks/networks.py hippocampus CHECKPOINT [CHECKPOINT ...] [--refine] [--syn PAIRS]
-python benchmarks/networks.py write-slices FOLDER
-python benchmarks/networks.py slices CHECKPOINT
+python -m benchmarks.networks hippocampus CHECKPOINT [CHECKPOINT ...] [--refine] [--syn PAIRS]
+python -m benchmarks.networks write-slices FOLDER
+python -m benchmarks.networks slices CHECKPOINT
 """
 
 import argparse
 import time
 from pathlib import Path
 
-import freeform
-import hippocampus
 import nibabel
 import numpy as np
 import torch
 from scipy import ndimage
 
 import torchmi
+from benchmarks import DATA, freeform, hippocampus
 from torchmi.learn import load_network
 
-BRAINWEB = hippocampus.FOLDER.parent / "brainweb"
+BRAINWEB = DATA / "brainweb"
 # Axial slices. No training slice lies within 3 mm of a held-out one.
 HELD_OUT = [*range(45, 55), *range(80, 90), *range(115, 125)]
 TRAINING = [z for z in range(15, 150) if min(abs(z - other) for other in HELD_OUT) > 3]

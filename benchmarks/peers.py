@@ -67,8 +67,11 @@ def elastix(fixed: Path, moving: Path, transform: str) -> np.ndarray:
     return ras_matrix(method.GetCombinationTransform().TransformPoint)
 
 
-def ants(fixed: Path, moving: Path, transform: str, search: bool = False) -> np.ndarray:
-    """The defaults of "Rigid" and "Affine". The search is `affine_initializer` in 45-degree steps on 6 mm copies."""
+def ants(fixed: Path, moving: Path, transform: str, search: tuple[float, float] | None = None) -> np.ndarray:
+    """The defaults of "Rigid" and "Affine".
+
+    `search` is the step and the reach, in degrees, of `affine_initializer` on 6 mm copies.
+    """
     import ants as antspy
 
     images = [antspy.image_read(str(path)) for path in (fixed, moving)]
@@ -76,7 +79,7 @@ def ants(fixed: Path, moving: Path, transform: str, search: bool = False) -> np.
         start = None
         if search:
             small = [antspy.resample_image(antspy.smooth_image(image, 2), (6, 6, 6)) for image in images]
-            found = antspy.affine_initializer(*small, search_factor=45, radian_fraction=1, txfn=f"{folder}/ai.mat")
+            found = antspy.affine_initializer(*small, search[0], search[1] / 180, txfn=f"{folder}/start.mat")
             start = [_rigid_part(antspy, found)]
         result = antspy.registration(*images, transform.capitalize(), start, outprefix=f"{folder}/")
         return ras_matrix(antspy.read_transform(result["fwdtransforms"][0]).apply_to_point)

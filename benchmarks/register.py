@@ -33,7 +33,8 @@ TOOLS = {
     "SimpleITK": peers.simpleitk,
     "SimpleITK-search": partial(peers.simpleitk, search=True),
     "ANTs": peers.ants,
-    "ANTs-search": partial(peers.ants, search=True),
+    "ANTs-search": partial(peers.ants, search=(20, 60)),
+    "ANTs-sphere": partial(peers.ants, search=(45, 180)),
     "greedy": peers.greedy,
 }
 
@@ -73,7 +74,11 @@ def main():
     print(f"| suite | tool | solved | median error, mm | median time, s | time / {args.tool[0]} |")
     print("| --- | --- | --- | --- | --- | --- |")
     for suite in args.suite:
-        results = measure(workers, [case for seed in args.seed for case in cases(suite, seed)])
+        # The peers' settings here are for volumes.
+        taking_part = {tool: worker for tool, worker in workers.items() if suite != "slices" or "torchmi" in tool}
+        if args.tool[0] not in taking_part:
+            continue
+        results = measure(taking_part, [case for seed in args.seed for case in cases(suite, seed)])
         first = np.median(results[args.tool[0]][1])
         for tool, (errors, times) in results.items():
             timing = "| |" if args.untimed else f"{np.median(times):.2f} | {np.median(times) / first:.1f} |"

@@ -2,7 +2,7 @@
 
     python -m benchmarks.verdict [--seed N]
 
-The thresholds were chosen on seed 0, so other seeds give the figures to report.
+The thresholds were chosen on seeds 0 to 2, so other seeds give the figures to report.
 """
 
 import argparse
@@ -13,7 +13,8 @@ from scipy import ndimage
 from skimage import data as photographs
 
 import torchmi
-from benchmarks.cases import DATA, SOLVED_MM, cases, generator
+from benchmarks import DATA
+from benchmarks.cases import SOLVED_MM, cases, generator
 
 WRONG_MM = 5.0
 SUITES = "rire", "slab", "ct", "pet", "stripped", "epi", "slices"
@@ -72,7 +73,7 @@ def runs(seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--seed", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--seed", nargs="+", type=int, default=[3, 4])
     total, flagged = Counter(), Counter()
     for seed in parser.parse_args().seed:
         for group, error, result in runs(seed):

@@ -1,6 +1,6 @@
 """The warp against `grid_sample` and torch-interpol, and the cost of a spline and its pyramid.
 
-    python benchmarks/warp.py [cubic] [linear] [pyramid] [--side 128] [--no-peers]
+    python -m benchmarks.warp [cubic] [linear] [pyramid] [--side 128] [--no-peers]
 
 A step is forward and backward, with gradients to both the image and a smooth displacement. The peers are
 handed their sampling grids ready-made.

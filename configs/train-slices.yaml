@@ -1,5 +1,5 @@
 # An affine network for T1 and PD slices that are moved by up to 15 degrees and 10 pixels.
-#   python benchmarks/networks.py write-slices runs/slices/data
+#   python -m benchmarks.networks write-slices runs/slices/data
 #   torchmi fit --config configs/train-slices.yaml
 format: 1
 model:

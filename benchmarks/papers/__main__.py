@@ -10,7 +10,8 @@ import textwrap
 import time
 from pathlib import Path
 
-from benchmarks.papers import common, maes, paquin, thevenaz, xu
+from benchmarks import DATA, ROOT
+from benchmarks.papers import maes, paquin, thevenaz, xu
 
 PAPERS = {"thevenaz": thevenaz, "maes": maes, "xu": xu, "paquin": paquin}
 EXPERIMENTS = {f"{name}.{run.__name__}": run for name, paper in PAPERS.items() for run in paper.EXPERIMENTS}
@@ -46,13 +47,13 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.papers", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"papers, or some of {', '.join(EXPERIMENTS)}; by default all")
     parser.add_argument("--redraw", action="store_true", help="run nothing; write the page from the kept numbers")
-    parser.add_argument("--numbers", type=Path, default=common.ROOT / "out" / "papers", help="where they are kept")
-    parser.add_argument("--docs", type=Path, default=common.ROOT / "docs", help="where the page goes")
+    parser.add_argument("--numbers", type=Path, default=ROOT / "out" / "papers", help="where they are kept")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="where the page goes")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - {*PAPERS, *EXPERIMENTS}:
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    if not arguments.redraw and not common.DATA.is_dir():
-        parser.error(f"{common.DATA} is missing: set TORCHMI_DATA to the folder of the public test images")
+    if not arguments.redraw and not DATA.is_dir():
+        parser.error(f"{DATA} is missing: set TORCHMI_DATA to the folder of the public test images")
     arguments.numbers.mkdir(parents=True, exist_ok=True)
     files = {name: arguments.numbers / f"{name}.json" for name in EXPERIMENTS}
     for name, run in EXPERIMENTS.items():

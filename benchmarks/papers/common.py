@@ -1,14 +1,10 @@
 """What the reproductions share: data, poses, tables and plots."""
 
-import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-
-ROOT = Path(__file__).resolve().parents[2]
-DATA = Path(os.environ.get("TORCHMI_DATA", ROOT.parent / "shared" / "data"))
 
 
 def planar_pose(degrees: float, shift: Sequence[float], centre: Sequence[float]) -> np.ndarray:

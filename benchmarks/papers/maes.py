@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import torchmi
+from benchmarks import DATA
 from benchmarks.papers import common
 from benchmarks.papers.common import table, verdict
 from torchmi.transforms.rotation import rotation_vector
@@ -37,7 +38,7 @@ DEGRADATIONS = [
 
 def pairs() -> Iterator[tuple[torchmi.Image, torchmi.Image, np.ndarray]]:
     """RIRE's training images, and the matrices that the markers give. The first is T1 against T2."""
-    folder = common.DATA / "rire"
+    folder = DATA / "rire"
     for pair in json.loads((folder / "gold.json").read_text())["pairs"]:
         yield (
             torchmi.load(folder / pair["fixed"]),

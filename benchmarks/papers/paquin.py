@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import torchmi
+from benchmarks import DATA
 from benchmarks.papers import common
 from benchmarks.papers.common import table, verdict
 
@@ -35,7 +36,7 @@ def noisy(image: torchmi.Image, kind: str, amount: float, rng: np.random.Generat
 def errors(kind: str, amount: float, both: bool, draws: int, **options) -> list[float]:
     """The distance from the true shift in pixels, for each draw of the noise."""
     names = "BrainProtonDensitySliceBorder20.png", "BrainProtonDensitySliceShifted13x17y.png"
-    fixed, moving = (torchmi.load(common.DATA / "itk-slices" / name) for name in names)
+    fixed, moving = (torchmi.load(DATA / "itk-slices" / name) for name in names)
     found = []
     for draw in range(draws):
         rng = np.random.default_rng(draw)

@@ -9,6 +9,7 @@ from scipy import ndimage
 from skimage.data import camera
 
 import torchmi
+from benchmarks import DATA
 from benchmarks.papers import common
 from benchmarks.papers.common import digits, spread, table, verdict
 
@@ -100,7 +101,7 @@ def noise(trials: int = 100, others: int = 6, shrink: int = 1) -> dict:
 
 def cryosection(trials: int = 20, choices: tuple[tuple[int, int], ...] = tuple(TABLES_II_III)) -> dict:
     """Tables II and III."""
-    colours = np.asarray(PIL.Image.open(common.DATA / "itk-slices/VisibleWomanHeadSlice.png"), np.float64)
+    colours = np.asarray(PIL.Image.open(DATA / "itk-slices/VisibleWomanHeadSlice.png"), np.float64)
     scene = Scene(colours[..., 0], colours[..., 2])
     cases = [scene.trial(number) for number in range(trials)]
     return {

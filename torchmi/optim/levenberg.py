@@ -95,12 +95,10 @@ def minimise(
     longest: float,
     evaluations: int,
     scale: float = 1.0,
-    scale_is_measured: bool = False,
 ) -> Solution:
     """Iterate from (B, P) parameters until every step is shorter than `tolerance` or the evaluations run out.
 
-    No step is longer than `longest`. `scale` multiplies the curvature that the loss offers at first: a guess, or
-    else measured, as in the `Solution` of a similar loss.
+    No step is longer than `longest`. `scale` multiplies the curvature that the loss offers at first.
     """
     active = np.arange(len(start))
     first = model(start, active)
@@ -112,7 +110,7 @@ def minimise(
     for count in range(1, evaluations + 1):
         step = state.propose(longest)[active]
         # The first step of a problem may be short only because its curvature is not yet corrected.
-        done = np.linalg.norm(step, axis=1) < (tolerance if count > 1 or scale_is_measured else tolerance / 10)
+        done = np.linalg.norm(step, axis=1) < (tolerance if count > 1 else tolerance / 10)
         state.parameters[active[done]] += step[done]
         active, step = active[~done], step[~done]
         if not len(active) or count == evaluations:

@@ -8,13 +8,18 @@ from torchmi.similarity.estimator import Level
 
 _CONTRAST = 0.15
 _SURROUND = 3
-_RIM_DEPTH = 2
+# The rim is this many of the images' own voxels deep, but one or two of the level's.
+_RIM_VOXELS = 4
 _RIM_DENSITY = 0.01
 _FEATURELESS = 0.03
 
 
 class Foreground:
     """The part of a coarse level that differs from a uniform surround, or all of it if there is no surround.
+
+    Args:
+        level: of the image.
+        voxel: the longest voxel edge of the two images, in millimetres, by which an outline is blurred.
 
     Attributes:
         grid: of the arrays below.
@@ -27,7 +32,7 @@ class Foreground:
         volume: in cubic millimetres, or square ones in 2-D.
     """
 
-    def __init__(self, level: Level) -> None:
+    def __init__(self, level: Level, voxel: float) -> None:
         self.grid = level.grid
         values = _blurred(level.spline.coefficients.cpu().numpy())
         allowed = (
@@ -38,7 +43,8 @@ class Foreground:
             subject = allowed
         rim = _widened(subject)
         self.region = _widened(rim, _SURROUND - 1) & allowed
-        interior = ~_widened(~subject & allowed, _RIM_DEPTH, diagonals=False) & allowed
+        depth = min(max(round(_RIM_VOXELS * voxel / self.grid.spacing[np.array(values.shape) > 1].min()), 1), 2)
+        interior = ~_widened(~subject & allowed, depth, diagonals=False) & allowed
         rim &= allowed
         has_detail = interior.sum() > subject.sum() / 4 and values[interior].std() > _FEATURELESS * np.ptp(values)
         self.detail = np.maximum(interior, (_RIM_DENSITY if has_detail else 1) * rim, dtype=np.float32)

@@ -36,12 +36,13 @@ class Pair:
             if np.count_nonzero(~scan.thin_axes) < 2:
                 raise InputError(f"the {role} image is too small to register: {scan.grid.shape} voxels")
         self.spacings = levels.spacings(fixed.grid, moving.grid)
+        voxel = max(float(scan.grid.spacing[~scan.thin_axes].max()) for scan in self.scans)
 
         def outline(index: int) -> Foreground:
             scan = self.scans[index]
             for spacing in self.spacings:
                 scan.level(spacing)
-            return Foreground(scan.level(levels.outline_spacing(scan.grid, self.spacings)))
+            return Foreground(scan.level(levels.outline_spacing(scan.grid, self.spacings)), voxel)
 
         self.foregrounds = map_threads(outline, 2)
         self.thin = [bool(scan.thin_axes.any()) for scan in self.scans]

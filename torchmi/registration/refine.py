@@ -8,7 +8,7 @@ from torchmi.optim.levenberg import minimise
 from torchmi.registration import levels, sampling
 from torchmi.registration.history import LevelRecord, Progress
 from torchmi.registration.methods import DERIVATIVE_FREE, ESTIMATORS, IN_PLANE_FIRST, optimise
-from torchmi.registration.objective import USUAL_SCALE, Objective
+from torchmi.registration.objective import Objective
 from torchmi.registration.pair import Pair
 from torchmi.registration.search import Start
 from torchmi.registration.settings import Settings
@@ -79,19 +79,10 @@ def _solve_level(
         # A tenth of the samples gets close and measures the curvature, which leaves few steps for all of them.
         fewer = replace(settings, samples=len(estimator) // 10, bins=estimator.bins)
         rough = Objective(_estimator(pair, pose, fewer, 0, spacing), measure, motions, pose[None])
-        first = minimise(
-            rough, rough.origin, tolerance=2 * tolerance, longest=longest, evaluations=30, scale=USUAL_SCALE
-        )
+        first = optimise("lm", rough, tolerance=2 * tolerance, longest=longest)
         objective = Objective(estimator, measure, motions, rough.poses(first.parameters))
-        solution = minimise(
-            objective,
-            objective.origin,
-            tolerance=tolerance,
-            longest=longest,
-            evaluations=20,
-            scale=first.scale,
-            scale_is_measured=True,
-        )
+        limits = {"tolerance": tolerance, "longest": longest}
+        solution = minimise(objective, objective.origin, evaluations=20, scale=first.scale, **limits)
     else:
         objective = Objective(estimator, measure, motions, pose[None])
         solution = optimise(settings.optimizer, objective, tolerance=tolerance, longest=longest)
