@@ -5,17 +5,23 @@ BIN := $(VENV)/bin
 # Compiling bytecode on import, for the modules that are used, is minutes faster than for all at install.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test check-install bench-setup
+.PHONY: demo test lint pytest check-install bench-setup
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
+# The linters use one core, so they run beside the tests.
 test: $(VENV)/.dev
+	$(MAKE) -j 2 --no-print-directory lint pytest
+
+lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest -q -n 2 --dist loadfile
+
+pytest: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 check-install: $(VENV)/.dev
 	$(BIN)/python tests/check_install.py

@@ -1,3 +1,4 @@
+import gc
 import locale
 import os
 from pathlib import Path
@@ -15,6 +16,12 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already fill the cores, and idle OpenMP threads would spin against them.
     torch.set_num_threads(1)
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    # The imports leave millions of objects that every full collection would scan again.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)

@@ -41,6 +41,7 @@ class VelocityNetwork(nn.Module):
         self.matchers = matchers(ndim, widths, ndim)
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Velocity:
+        """B transforms, in voxels, from two (B, 1, *spatial) tensors."""
         _check_images(self.ndim, fixed, moving)
         pyramid, state = self.encoder(fixed, moving), None
         dtype = torch.promote_types(fixed.dtype, torch.float32)
@@ -95,6 +96,7 @@ class AffineNetwork(nn.Module):
         self.register_buffer("generators", generators[:-1], persistent=False)
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Parametric:
+        """B transforms, in voxels, from two (B, 1, *spatial) tensors."""
         _check_images(self.ndim, fixed, moving)
         grid, dtype = level_grid(fixed.shape[2:], 1), torch.promote_types(fixed.dtype, torch.float32)
         layer = self.kind(self.ndim, grid.centre, grid.radius, dtype=dtype).to(fixed.device)

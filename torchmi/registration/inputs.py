@@ -17,7 +17,7 @@ from torchmi.io.matrices import is_linear, linear_part
 from torchmi.kernels.runtime import map_threads
 from torchmi.transforms.base import Transform
 
-ROLES = "fixed", "moving"
+SIDES = "fixed", "moving"
 
 
 class Inputs(NamedTuple):
@@ -38,7 +38,7 @@ class Inputs(NamedTuple):
     ) -> Inputs:
         """Load whatever is a path, both images at once, and refuse what cannot be registered."""
         images = map_threads(lambda index: as_image((fixed, moving)[index]), 2)
-        for role, image in zip(ROLES, images, strict=True):
+        for role, image in zip(SIDES, images, strict=True):
             if image.shape != image.grid.shape:
                 raise InputError(
                     f"the {role} image is a series of shape {image.shape}: pick one volume"
@@ -50,7 +50,7 @@ class Inputs(NamedTuple):
                 )
         if images[0].ndim != images[1].ndim:
             raise InputError(f"the fixed image is {images[0].ndim}-D but the moving image is {images[1].ndim}-D")
-        masks = [_read_mask(*given) for given in zip((fixed_mask, moving_mask), images, ROLES, strict=True)]
+        masks = [_read_mask(*given) for given in zip((fixed_mask, moving_mask), images, SIDES, strict=True)]
         return cls(images, masks, _usable(images[0].data.device if device is None else device))
 
 

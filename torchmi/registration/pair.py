@@ -6,7 +6,7 @@ from torchmi.errors import InputError
 from torchmi.kernels.runtime import map_threads
 from torchmi.registration import levels, sampling
 from torchmi.registration.foreground import Foreground
-from torchmi.registration.inputs import ROLES, Inputs
+from torchmi.registration.inputs import SIDES, Inputs
 from torchmi.registration.motions import KINDS, Motions
 from torchmi.registration.objective import Objective
 from torchmi.registration.scan import Scan, scan_both
@@ -32,7 +32,7 @@ class Pair:
         # The other papers' methods are defined on the voxels as they are.
         denoise = settings.histogram == "parzen" and settings.multiscale == "pyramid"
         fixed, moving = self.scans = scan_both(inputs, settings, denoise=denoise)
-        for role, scan in zip(ROLES, self.scans, strict=True):
+        for role, scan in zip(SIDES, self.scans, strict=True):
             if np.count_nonzero(~scan.thin_axes) < 2:
                 raise InputError(f"the {role} image is too small to register: {scan.grid.shape} voxels")
         self.spacings = levels.spacings(fixed.grid, moving.grid)

@@ -13,7 +13,7 @@ from torchmi.image import Grid, Image
 from torchmi.io.images import as_array
 from torchmi.kernels.prefilter import prefilter_
 from torchmi.kernels.runtime import map_spans, map_threads
-from torchmi.registration.inputs import ROLES, Inputs
+from torchmi.registration.inputs import SIDES, Inputs
 from torchmi.registration.noise import smooth_noise
 from torchmi.registration.settings import Settings
 from torchmi.similarity.estimator import Level
@@ -105,7 +105,7 @@ def scan_both(
     def scan(side: int) -> Scan:
         image, mask = inputs.images[side], inputs.masks[side]
         return Scan(
-            image, mask, ROLES[side], degree=settings.degree, denoise=denoise, dtype=dtype, device=inputs.device
+            image, mask, SIDES[side], degree=settings.degree, denoise=denoise, dtype=dtype, device=inputs.device
         )
 
     scans = map_threads(scan, 2)

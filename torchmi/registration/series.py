@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -23,6 +22,7 @@ from torchmi.io.tables import write_table
 from torchmi.io.transforms import save_transform
 from torchmi.registration.folder import new_folder
 from torchmi.registration.history import Progress
+from torchmi.registration.inputs import source_files
 from torchmi.registration.register import register
 from torchmi.registration.resample import resample
 from torchmi.registration.result import Result, Status
@@ -149,10 +149,7 @@ def register_series(
     """
     if transform == "bspline":
         raise InputError(_LINEAR_ONLY)
-    given = {"fixed": fixed, "moving": moving, **options}
-    sources = {
-        role: Path(path) for role, path in given.items() if role in ROLES and isinstance(path, str | os.PathLike)
-    }
+    sources = source_files(fixed=fixed, moving=moving, **{role: options[role] for role in ROLES if role in options})
     series = as_image(moving)
     if isinstance(moving, np.ndarray | torch.Tensor):
         series = Image(series.data, np.eye(series.data.ndim))

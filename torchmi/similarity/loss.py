@@ -99,6 +99,7 @@ class MutualInformationLoss(nn.Module):
         self.patch_size, self.reduction = patch_size, reduction
 
     def forward(self, input: Tensor, target: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The loss between two (B, C, *spatial) tensors: a scalar, or (B, C) without reduction."""
         return mutual_information_loss(input, target, mask, **self._options())
 
     def extra_repr(self) -> str:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from scipy.interpolate import BSpline
 from torch import Tensor
 
 from torchmi.image import Grid
@@ -18,6 +17,9 @@ def basis_matrix(positions: np.ndarray, count: int, degree: int, derivative: int
 
     Positions are clamped to the range in which all the B-splines that they need exist.
     """
+    # Imported here, because it takes longer than a linear registration.
+    from scipy.interpolate import BSpline
+
     if count == 1:
         return np.full((len(positions), 1), float(derivative == 0))
     knots = np.arange(count + degree + 1) - (degree + 1) / 2

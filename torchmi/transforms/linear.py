@@ -195,7 +195,7 @@ class Rigid(Parametric):
 
 
 class Similarity(Parametric):
-    """`Rigid` plus the logarithm of one scale: 4 weights in 2-D, 7 in 3-D."""
+    """`Rigid` plus the logarithm of one scale: 4 weights in 2-D, 7 in 3-D. See `Parametric` for units."""
 
     def _linear(self, parameters: Tensor) -> Tensor:
         return rotation_matrix(parameters[..., :-1]) * parameters[..., -1:, None].exp()
@@ -206,7 +206,7 @@ class Similarity(Parametric):
 
 
 class Affine(Parametric):
-    """A shift and A minus the identity, row by row: 6 weights in 2-D, 12 in 3-D."""
+    """A shift and A minus the identity, row by row: 6 weights in 2-D, 12 in 3-D. See `Parametric` for units."""
 
     def _linear(self, parameters: Tensor) -> Tensor:
         identity = torch.eye(self.ndim, dtype=parameters.dtype, device=parameters.device)
