@@ -36,8 +36,9 @@ def simpleitk(fixed: Path, moving: Path, transform: str, search: bool = False) -
         registration.SetInitialTransform(start, inPlace=True)
         return registration
 
-    geometry = sitk.CenteredTransformInitializerFilter.GEOMETRY
-    pose = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(*images, sitk.Euler3DTransform(), geometry))
+    # The sweep only turns, so it needs the better centres.
+    centres = getattr(sitk.CenteredTransformInitializerFilter, "MOMENTS" if search else "GEOMETRY")
+    pose = sitk.Euler3DTransform(sitk.CenteredTransformInitializer(*images, sitk.Euler3DTransform(), centres))
     if search:
         sweep = method(pose, [4], [0.2])
         sweep.SetOptimizerAsExhaustive([9, 4, 9, 0, 0, 0], np.radians(20))
