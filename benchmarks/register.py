@@ -33,7 +33,7 @@ TOOLS = {
     "SimpleITK": peers.simpleitk,
     "SimpleITK-search": partial(peers.simpleitk, search=True),
     "ANTs": peers.ants,
-    "ANTs-search": partial(peers.ants, search=(20, 60)),
+    "ANTs-search": partial(peers.ants, search=(20, 54)),
     "ANTs-sphere": partial(peers.ants, search=(45, 180)),
     "greedy": peers.greedy,
 }
