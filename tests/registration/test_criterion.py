@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -53,13 +55,13 @@ def test_volumes_on_two_grids_with_the_criterion_as_the_closure(implementation):
 
 
 def test_the_default_curvature_needs_fewer_evaluations_than_the_papers():
-    counts = {}
-    for kind in ("parzen", "paper"):
+    counts = {"parzen": 0, "paper": 0}
+    for kind, seed in itertools.product(counts, range(4)):
         rigid = Rigid.from_matrix([[1, 0, 0.7], [0, 1, -1.6], [0, 0, 1]])
-        criterion, calls = Criterion(FIXED, MOVING, rigid), []
+        criterion, calls = Criterion(FIXED, MOVING, rigid, seed=seed), []
         criterion.register_forward_hook(lambda *_, calls=calls: calls.append(1))
         LevenbergMarquardt(rigid.parameters(), kind, max_iter=100, tolerance=1e-3).step(criterion)
-        counts[kind] = len(calls)
+        counts[kind] += len(calls)
     assert counts["parzen"] < counts["paper"]
 
 

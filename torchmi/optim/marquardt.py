@@ -27,7 +27,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     Args:
         params: one group of parameters.
         curvature: "parzen" keeps the window's part of the term that the paper drops from equation (29), and
-            needs far fewer evaluations. "paper" is equation (31), negated to be positive semi-definite.
+            usually needs fewer evaluations. "paper" is equation (31), negated to be positive semi-definite.
         damping: the first lambda of equation (34).
         max_iter: the most trial steps per call.
         tolerance: a shorter step ends the call, in the parameters' unit: millimetres for a transform layer.
