@@ -52,10 +52,13 @@ def attempt(tool, case):
 
 def measure(workers, problems):
     """Errors and times by tool. The tools take turns, so that a slow spell of the machine hits them all."""
+    runs = [
+        {tool: worker.submit(attempt, tool, case).result() for tool, worker in workers.items()} for case in problems
+    ]
+    # Scored afterwards, because NumPy's threads would spin on into the next tool's time.
     results = {tool: [] for tool in workers}
-    for case in problems:
-        for tool, worker in workers.items():
-            matrix, seconds = worker.submit(attempt, tool, case).result()
+    for case, run in zip(problems, runs, strict=True):
+        for tool, (matrix, seconds) in run.items():
             results[tool].append((np.inf if matrix is None else case.error(matrix), seconds))
     return {tool: np.array(rows).T for tool, rows in results.items()}
 

@@ -38,7 +38,7 @@ class Problem:
         fixed = ndimage.gaussian_filter(rng.random((9, 8, 10)[:ndim]), 0.7)
         self.fixed = (fixed - fixed.min()) / np.ptp(fixed)
         self.moving = np.cos(3 * self.fixed) ** 2
-        self.degree, self.indices = degree, scattered(fixed.shape, 300, 1).astype(np.float64)
+        self.degree, self.indices = degree, scattered(fixed.shape, 300, 0).astype(np.float64)
         self.matrix = np.eye(ndim + 1)
         self.matrix[:-1] += rng.normal(0, 0.04, (ndim, ndim + 1))
         self.estimator = Parzen(level(self.fixed, degree), level(self.moving, degree), self.indices, BINS)
@@ -90,8 +90,6 @@ class Problem:
         second = np.einsum("nab,ni,nj->naibj", bends, self.points, self.points).reshape(count, *[first.shape[1]] * 2)
 
         joint = beta(offsets).T @ self.fixed_window / count
-        # The measures put a floor under their logarithms, which the paper's equations lack.
-        assert joint[joint > 0].min() > 1e-12
         marginal = joint.sum(1, keepdims=True)
         inverse, inverse_marginal = (np.divide(1, p, out=np.zeros_like(p), where=p > 0) for p in (joint, marginal))
         logs = np.log(joint * inverse_marginal, out=np.zeros_like(joint), where=joint > 0)

@@ -14,6 +14,8 @@ _FEWEST_SAMPLES = 6000
 _ENOUGH = {2: 1 << 20, 3: 1 << 17}
 _MOST = {2: 1 << 20, 3: 600_000}
 _BINS = 24, 96
+# With more, a volume's few samples on strong edges sit alone in their bins and make the loss rough.
+MOST_BINS_IN_VOLUMES = 64
 
 
 def spacings(fixed: Grid, moving: Grid, count: int | None = None) -> list[float]:

@@ -106,4 +106,5 @@ def _estimator(pair: Pair, pose: np.ndarray, settings: Settings, level: int, spa
         if density is not None
     )
     count = levels.sample_count(float(voxels), len(pose) - 1, level, settings.samples)
-    return pair.estimator(spacing, densities, count, settings.bins or levels.grey_cone(count), kind)
+    bins = levels.grey_cone(count) if len(pose) == 3 else min(levels.grey_cone(count), levels.MOST_BINS_IN_VOLUMES)
+    return pair.estimator(spacing, densities, count, settings.bins or bins, kind)

@@ -20,6 +20,8 @@ Measure = Callable[[Tensor], Tensor]
 DEFAULT_ALPHA = 1.5
 # Logarithms and divisions see no smaller probability, so an empty bin has a steep but finite gradient.
 _FLOOR = 1e-12
+# A window's tail leaves bins far under the floor, and second derivatives in float64 can tell.
+_EMPTY_IN_DOUBLE = 1e-30
 # Above this size every operation is threaded, and `log` is much the faster.
 _SERIAL_SIZE = 32768
 _TABLE = (-2, -1)
@@ -125,7 +127,10 @@ def _occupied(histogram: Tensor) -> Tensor:
 
 
 def _negentropy(probabilities: Tensor) -> Tensor:
-    floored = probabilities.clamp_min(_FLOOR)
+    if probabilities.dtype == torch.float64:
+        floored = probabilities.where(probabilities > _EMPTY_IN_DOUBLE, _FLOOR)
+    else:
+        floored = probabilities.clamp_min(_FLOOR)
     if probabilities.numel() > _SERIAL_SIZE:
         return (probabilities * floored.log()).sum(_TABLE)
     return torch.xlogy(probabilities, floored).sum(_TABLE)
