@@ -9,7 +9,7 @@ from torchmi.registration.pair import Pair
 from torchmi.registration.refine import refine
 from torchmi.registration.search import best_rival, find_start
 from torchmi.registration.settings import Settings
-from torchmi.registration.verdict import Verdict, judge
+from torchmi.registration.verdict import Verdict, judge, weigh
 
 
 class Alignment(NamedTuple):
@@ -47,4 +47,4 @@ def challenged(pair: Pair, pose: np.ndarray, kind: str, verdict: Verdict) -> Ver
     # Before a deformation, the right pose passes narrowly too.
     if kind == "bspline" or not verdict.is_narrow_pass:
         return verdict
-    return judge(pair, pose, kind, best_rival(pair, pose, kind))
+    return weigh(verdict.evidence | {"rival": best_rival(pair, pose, kind)}, kind)

@@ -89,7 +89,7 @@ def _subject(values: np.ndarray) -> np.ndarray:
 
 
 def _blurred(values: np.ndarray) -> np.ndarray:
-    """The mean of three neighbours along each axis. Here and below, shifted slices take a fifth of ndimage's time."""
+    """The mean of three neighbours along each axis. Here and below, shifted slices are faster than ndimage."""
     for axis in range(values.ndim):
         before, values = values.swapaxes(0, axis), values.copy()
         sums = values.swapaxes(0, axis)

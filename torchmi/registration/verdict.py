@@ -56,6 +56,11 @@ def judge(pair: Pair, matrix: np.ndarray, kind: str, rival: float) -> Verdict:
         "sharpness": float(drops.min() / information[0]) if information[0] > 0 else 0.0,
         "rival": rival,
     }
+    return weigh(evidence, kind)
+
+
+def weigh(evidence: dict[str, float], kind: str) -> Verdict:
+    """The verdict that figures already measured lead to."""
     # Before a deformation, even the right linear pose leaves most of the detail unmatched.
     return Verdict(evidence, _doubt(evidence, 0.4 if kind == "bspline" else 1.0))
 
