@@ -10,8 +10,8 @@ import torchmi
 from torchmi.kernels.parzen import portable
 
 
-def loss(moving, displacement, fixed):
-    return torchmi.mutual_information_loss(torchmi.warp(moving, displacement), fixed)
+def loss(moving, displacement, fixed, mask=None):
+    return torchmi.mutual_information_loss(torchmi.warp(moving, displacement), fixed, mask)
 
 
 class Launches(TorchDispatchMode):
@@ -28,13 +28,14 @@ class Launches(TorchDispatchMode):
 
 
 @pytest.mark.slow
-def test_a_step_launches_few_ops_and_reads_nothing_back():
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_step_launches_few_ops_and_reads_nothing_back(masked):
     moving, displacement, fixed = (torch.empty(2, channels, 96, 96, 96, device="meta") for channels in (1, 3, 1))
     leaves = moving.requires_grad_(), displacement.requires_grad_()
     # The first step uploads the constants.
     for _ in range(2):
         with Launches() as launches:
-            torch.autograd.grad(loss(*leaves, fixed), leaves)
+            torch.autograd.grad(loss(*leaves, fixed, fixed > 0 if masked else None), leaves)
     assert 100 < launches.count <= 500
 
 

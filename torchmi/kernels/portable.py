@@ -24,13 +24,21 @@ constant: Upload = functools.lru_cache(maxsize=512)(upload)
 
 def tap_weights(fractions: Tensor, degree: int, orders: Sequence[int], make: Upload = constant) -> Tensor:
     """(B, A, taps, N) weights at (B, A, N) remainders, differentiated as often as each of the A `orders` says."""
-    polynomials = [tap_polynomials(degree, order) for order in orders]
-    powers = max(map(len, polynomials))
-    padded = tuple(((0.0,) * (degree + 1),) * (powers - len(rows)) + rows for rows in polynomials)
-    weights, *lower = make(padded, fractions.dtype, fractions.device)[..., None].unbind(1)
+    weights, *lower = polynomials(degree, orders, fractions, make)[..., None].unbind(1)
+    spent = None
     for coefficients in lower:
-        weights = torch.addcmul(coefficients, weights, fractions[:, :, None])
-    return weights.expand(len(fractions), -1, -1, fractions.shape[-1])
+        weights = torch.addcmul(coefficients, weights, fractions[:, :, None], out=spent)
+        spent = weights if make is constant else None
+    return weights
+
+
+def polynomials(degree: int, orders: Sequence[int], like: Tensor, make: Upload) -> Tensor:
+    """`tap_polynomials` for each order, (orders, powers, taps). None is a bare constant, so NaN passes through."""
+    found = [tap_polynomials(degree, order) for order in orders]
+    powers = max(2, *map(len, found))
+    return make(
+        tuple(((0.0,) * (degree + 1),) * (powers - len(rows)) + rows for rows in found), like.dtype, like.device
+    )
 
 
 def mirrored_indices(size: int, margin: int, device: torch.device) -> Tensor:
@@ -47,7 +55,8 @@ def pad_mirrored(tensor: Tensor, margins: Sequence[int]) -> Tensor:
     """A (B, C, *spatial) tensor, extended by a margin at both ends of each spatial axis."""
     if not any(margins):
         return tensor
-    if tensor.numel() and all(margin < size for margin, size in zip(margins, tensor.shape[2:], strict=True)):
+    # One launch, but with a margin on one axis only, copying whole slices is much the faster.
+    if tensor.numel() and all(0 < margin < size for margin, size in zip(margins, tensor.shape[2:], strict=True)):
         return functional.pad(tensor, [margin for margin in reversed(margins) for _ in range(2)], "reflect")
     for axis, margin in enumerate(margins, 2):
         if margin:

@@ -77,13 +77,13 @@ def _portable(tensor: Tensor, degree: int, ndim: int, adjoint: bool) -> Tensor:
     axes = [axis for axis in range(len(shape) - ndim, len(shape)) if shape[axis] > 1 and tensor.numel()]
     for axis in axes:
         size = shape[axis]
-        lines = tensor.reshape(math.prod(shape[:axis]), 1, size, -1)
+        lines = tensor.reshape(math.prod(shape[:axis]), 1, size, -1).squeeze(3)
         if adjoint:
-            ends = constant((2, *[1] * (size - 2), 2), tensor.dtype, tensor.device)[:, None]
+            ends = constant((2, *[1] * (size - 2), 2), tensor.dtype, tensor.device).view(-1, *[1] * (lines.ndim - 3))
             lines = lines * ends
         for pole in poles(degree):
             steps = math.ceil(math.log2(math.log(torch.finfo(tensor.dtype).eps / 4, abs(pole))))
-            lines = pad_mirrored(lines, (2**steps - 1, 0))
+            lines = pad_mirrored(lines, (2**steps - 1, 0)[: lines.ndim - 2])
             for shift in (2**step for step in reversed(range(steps))):
                 share = pole**shift / (1 + pole ** (2 * shift))
                 sides = lines[:, :, 2 * shift :] + lines[:, :, : -2 * shift]

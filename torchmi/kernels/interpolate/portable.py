@@ -1,25 +1,50 @@
 """The torch implementation behind `op`, for any device and any order of derivative.
 
 The coefficients get a mirrored margin, so that the taps of every point lie at the same offsets from its first.
-Points are taken a box at a time, and their taps a plane at a time. Nothing reads a value back from the device.
+Points are taken a box at a time, and their taps a row at a time. Nothing reads a value back from the device.
 """
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmi.kernels.interpolate.cpu_locate import BORDER, FILL, MIRROR
 from torchmi.kernels.portable import constant, mirrored_indices, pad_mirrored, tap_weights
 
-# Taps in one plane of a box: few enough for a CPU's cache, and enough to keep an accelerator's launches few.
-_CPU_TAPS, _DEVICE_TAPS = 1 << 18, 1 << 24
+# Taps in the rows of a box: few enough for a CPU's cache, and enough to keep an accelerator's launches few.
+_CPU_TAPS, _DEVICE_TAPS = 1 << 18, 1 << 23
 
 
-def _margin(degree: int) -> int:
-    return degree // 2 + 1 if degree else 0
+class _Lattice:
+    """The flat, padded coefficients of an image of `size`, and the bounds of the positions in it."""
+
+    def __init__(self, size: list[int], degree: int, padding: int, matrix: Tensor, field: Tensor | None) -> None:
+        dtype = matrix.dtype if field is None else torch.promote_types(matrix.dtype, field.dtype)
+
+        def column(values: Iterable[float], dtype: torch.dtype = dtype) -> Tensor:
+            return constant(tuple(values), dtype, matrix.device)[:, None]
+
+        self.degree, self.padding, self.margin = degree, padding, degree // 2 + 1 if degree else 0
+        self.padded = [n + 2 * self.margin for n in size]
+        self.strides = [math.prod(self.padded[axis + 1 :]) for axis in range(len(size))]
+        self.last, self.period = column(n - 1 for n in size), column(max(2 * n - 2, 1) for n in size)
+        self.low, self.high = -0.5 * (padding == FILL), self.last if padding == BORDER else self.period
+        if padding == FILL:
+            # The view is open at its upper end.
+            ends = np.array(size, np.float64 if dtype == torch.float64 else np.float32) - 0.5
+            self.high = column(np.nextafter(ends, 0).tolist())
+        self.row = column((self.margin * sum(self.strides) + tap for tap in range(degree + 1)), torch.int64)
+
+    def rows(self, voxels: Tensor, axis: int = 0) -> Any:
+        """Views of (B, C, flat) voxels that start at each row of taps, in lists nested by axis."""
+        if axis == len(self.strides) - 1:
+            return voxels
+        return [self.rows(voxels[:, :, tap * self.strides[axis] :], axis + 1) for tap in range(self.degree + 1)]
 
 
 class _Points:
@@ -27,71 +52,78 @@ class _Points:
 
     Attributes:
         undefined, skipped: (B, 1, N), where a position is NaN, and where it is that or out of view.
-        plane: the distance in the flat, padded coefficients between the taps of the first axis.
-        indices: (B, 1, taps^(D-1) * N) places of the taps in each point's first plane.
+        indices: (B, C, taps * N) places of the taps in each point's first row.
     """
 
-    def __init__(self, positions: Tensor, size: list[int], degree: int, padding: int) -> None:
-        def per_axis(values: Sequence[float], dtype: torch.dtype = positions.dtype) -> Tensor:
-            return constant(tuple(values), dtype, positions.device)[:, None]
-
-        self.degree, self.padding = degree, padding
-        last, period = per_axis([n - 1 for n in size]), per_axis([max(2 * n - 2, 1) for n in size])
-        if padding == MIRROR:
+    def __init__(self, positions: Tensor, lattice: _Lattice, channels: int) -> None:
+        self.lattice, degree, period = lattice, lattice.degree, lattice.period
+        if lattice.padding == MIRROR:
             positions = torch.addcmul(positions, (positions / period).floor_(), period, value=-1)
-        low = per_axis([-0.5 * (padding == FILL)] * len(size))
-        high = per_axis([n - 0.5 for n in size]) if padding == FILL else last if padding == BORDER else period
-        self.undefined = self.skipped = positions.isnan().any(1, keepdim=True)
-        if padding != MIRROR:
-            self.free = (positions >= low) & (positions < high)
-        if padding == FILL:
-            self.skipped = ~self.free.all(1, keepdim=True)
-        shifted = positions.nan_to_num().clamp_(low, high).sub_((degree - 1) / 2)
-        first = shifted.floor()
-        self.fractions = shifted.sub_(first)
-        if padding == MIRROR:
-            self.flipped = positions > last
+        placed = positions.nan_to_num().clamp_min_(lattice.low).clamp_max_(lattice.high)
+        # Comparisons cost a CPU several times as much as arithmetic, so they wait until the axes are summed.
+        beyond = (positions - placed).abs_().sum(1, keepdim=True)
+        self.positions, self.undefined = positions, beyond.isnan()
+        self.skipped = beyond != 0 if lattice.padding == FILL else self.undefined
+        first = placed.sub_((degree - 1) / 2).floor()
+        self.fractions = placed.sub_(first)
+        if lattice.padding == MIRROR:
+            self.flipped = positions > lattice.last
             first = torch.where(self.flipped, period - degree - first, first)
             self.fractions = torch.where(self.flipped, 1 - self.fractions, self.fractions)
-        margin = _margin(degree)
-        strides = [math.prod(n + 2 * margin for n in size[axis + 1 :]) for axis in range(len(size))]
-        first = first if margin else first.clamp_min_(0).clamp_max_(last)
-        self.plane, self.indices = strides[0], first.long().mul_(per_axis(strides, torch.int64)).sum(1, keepdim=True)
-        if margin:
-            taps = itertools.product(*(range(0, (degree + 1) * stride, stride) for stride in strides[1:]))
-            offsets = per_axis([sum(tap) + margin * sum(strides) for tap in taps], torch.int64)
-            self.indices = (self.indices + offsets).flatten(1)[:, None]
+        if not degree:
+            first.clamp_min_(0).clamp_max_(lattice.last)
+        *others, corner = first.long().split(1, 1)
+        for taps, stride in zip(others, lattice.strides, strict=False):
+            corner = corner.add(taps, alpha=stride)
+        self.indices = (corner + lattice.row if degree else corner).flatten(1)[:, None].expand(-1, channels, -1)
 
     def weights(self, orders: list[int], dtype: torch.dtype) -> tuple[Tensor, ...]:
         """For each axis, the (B, 1, taps, N) weights or their derivative of that axis's order."""
-        weights = tap_weights(self.fractions.to(dtype), self.degree, orders)
-        if any(orders) and self.padding == BORDER:
+        weights = tap_weights(self.fractions.to(dtype), self.lattice.degree, orders)
+        if any(orders) and self.lattice.padding == BORDER:
+            free = (self.positions >= 0) & (self.positions < self.lattice.last)
             unchanged = constant(tuple(order == 0 for order in orders), torch.bool, weights.device)[:, None]
-            weights = weights * (self.free | unchanged)[:, :, None]
-        if any(orders) and self.padding == MIRROR:
+            weights = weights * (free | unchanged)[:, :, None]
+        if any(orders) and self.lattice.padding == MIRROR:
             signs = constant(tuple((-1) ** order for order in orders), dtype, weights.device)[:, None]
             weights = weights * torch.where(self.flipped, signs, 1)[:, :, None]
         return weights.split(1, 1)
 
-    def along_first_axis(self, voxels: Tensor, *weights: Tensor) -> list[Tensor]:
-        """For each of the `weights`, the (B, C, taps^(D-1), N) weighted sum of the planes of flat voxels."""
-        indices = self.indices.expand(*voxels.shape[:2], -1)
-        sums: list[Tensor] = []
-        plane = voxels.new_empty(indices.shape).unflatten(2, (-1, self.skipped.shape[2]))
-        for tap in range(self.degree + 1):
-            torch.gather(voxels[:, :, tap * self.plane :], 2, indices, out=plane.flatten(2))
-            for which, factors in enumerate(weights):
-                if tap:
-                    sums[which].addcmul_(plane, factors[:, :, tap, None])
-                else:
-                    sums.append(plane * factors[:, :, :1])
-        return sums
+    def gather(self, rows: Any, weights: Sequence[Tensor], steeper: Sequence[Tensor] = ()) -> list[Tensor]:
+        """The (B, C, N) weighted sum of the taps; or for each axis, that with the `steeper` weights along it."""
+        flat = weights[0].new_empty(self.indices.shape)
+        row = flat.unflatten(2, weights[0].shape[2:])
+        plain, steep = ([axis.split(1, 2) for axis in kind[:-1]] for kind in (weights, steeper))
 
+        def over(rows: Any, axis: int) -> list[Tensor]:
+            """The sums over the axes from this one to the last but one: the slopes along each, then the value."""
+            if axis == len(plain):
+                torch.gather(rows, 2, self.indices, out=flat)
+                return [row]
+            sums: list[Tensor] = []
+            for tap, inner in enumerate(rows):
+                parts = over(inner, axis + 1)
+                terms = [(parts[-1], steep[axis][tap])] if steep else []
+                terms += [(part, plain[axis][tap]) for part in parts]
+                sums = [sums[k].addcmul_(*term) if tap else torch.mul(*term) for k, term in enumerate(terms)]
+            return sums
 
-def _along_next_axis(values: Tensor, weights: Tensor) -> Tensor:
-    """(B, C, taps * M, N) -> (B, C, M, N). It overwrites the values."""
-    products = values.unflatten(2, (weights.shape[2], -1)).mul_(weights[:, :, :, None])
-    return products.sum(2) if weights.shape[2] > 1 else values
+        *slopes, value = over(rows, 0)
+        products = [slope.mul_(weights[-1]) for slope in slopes] + [value.mul_((steeper or weights)[-1])]
+        return [product.sum(2) for product in products]
+
+    def scatter(self, rows: Any, weights: Sequence[Tensor], values: Tensor) -> None:
+        """The adjoint of `gather`: add each of the (B, C, 1, N) values to its taps."""
+        plain = [axis.split(1, 2) for axis in weights[:-1]]
+
+        def over(rows: Any, axis: int, shares: Tensor) -> None:
+            if axis == len(plain):
+                rows.scatter_add_(2, self.indices, shares.flatten(2))
+                return
+            for inner, factor in zip(rows, plain[axis], strict=True):
+                over(inner, axis + 1, shares * factor)
+
+        over(rows, 0, values * weights[-1])
 
 
 def _boxes(
@@ -100,11 +132,12 @@ def _boxes(
     """Runs of the flattened output, each with its (B, D, N) positions."""
     if not len(matrix) * math.prod(shape):
         return
-    # Locating a point takes about as much memory as four taps.
-    taps = len(matrix) * max(channels * (degree + 1) ** (len(shape) - 1), 4)
+    # Locating a point takes about as much memory as a row of four taps.
+    taps = len(matrix) * max(channels * (degree + 1), 4)
     most = max((_CPU_TAPS if matrix.device.type == "cpu" else _DEVICE_TAPS) // taps, 1)
     field = None if field is None else field.flatten(2)
     sides = [max(most // math.prod(shape[axis + 1 :]), 1) for axis in range(len(shape))]
+    sides = [math.ceil(n / math.ceil(n / side)) for n, side in zip(shape, sides, strict=True)]
     steps, start = torch.arange(max(shape), dtype=matrix.dtype, device=matrix.device), 0
     for corner in itertools.product(*(range(0, n, side) for n, side in zip(shape, sides, strict=True))):
         positions = matrix[:, :, -1:]
@@ -127,15 +160,16 @@ def sample(
 ) -> Tensor:
     """(B, C, *shape) values, or their derivative of `orders` along the axes."""
     batch, channels, *size = coefficients.shape
-    voxels = pad_mirrored(coefficients, [_margin(degree)] * len(size)).flatten(2)
-    values = voxels.new_empty(batch, channels, math.prod(shape))
+    lattice = _Lattice(size, degree, padding, matrix, field)
+    voxels = pad_mirrored(coefficients, [lattice.margin] * len(size)).flatten(2)
+    rows, values = lattice.rows(voxels), voxels.new_empty(batch, channels, math.prod(shape))
     for span, positions in _boxes(channels, degree, matrix, field, shape):
-        points = _Points(positions, size, degree, padding)
-        first, *others = points.weights(orders, voxels.dtype)
-        (value,) = points.along_first_axis(voxels, first)
-        for weights in others:
-            value = _along_next_axis(value, weights)
-        value = value[:, :, 0].masked_fill_(points.skipped, fill)
+        points = _Points(positions, lattice, channels)
+        if degree or any(orders):
+            (value,) = points.gather(rows, points.weights(orders, values.dtype))
+        else:
+            value = voxels.gather(2, points.indices)
+        value.masked_fill_(points.skipped, fill)
         values[:, :, span] = value if any(orders) else value.masked_fill_(points.undefined, math.nan)
     return values.view(batch, channels, *shape)
 
@@ -151,32 +185,21 @@ def pull_back(
     orders: list[int],
 ) -> tuple[Tensor, Tensor]:
     """The gradients in the coefficients and in the positions; empty where not `wanted`."""
-    (batch, channels, *size), shape, margin = coefficients.shape, list(gradient.shape[2:]), _margin(degree)
-    gradient, dtype = gradient.flatten(2), coefficients.dtype
-    voxels = pad_mirrored(coefficients, [margin * wanted[1]] * len(size)).flatten(2)
-    spread = voxels.new_zeros((batch, channels, *[n + 2 * margin for n in size]) if wanted[0] else 0)
-    slopes = voxels.new_empty((batch, len(size), *shape) if wanted[1] else 0)
+    (batch, channels, *size), shape, dtype = coefficients.shape, list(gradient.shape[2:]), coefficients.dtype
+    lattice, gradient = _Lattice(size, degree, padding, matrix, field), gradient.flatten(2)
+    margin = lattice.margin
+    spread = coefficients.new_zeros((batch, channels, *lattice.padded) if wanted[0] else 0)
+    slopes = coefficients.new_empty((batch, len(size), *shape) if wanted[1] else 0)
+    targets = lattice.rows(spread.flatten(2)) if wanted[0] else None
+    sources = lattice.rows(pad_mirrored(coefficients, [margin] * len(size)).flatten(2)) if wanted[1] else None
     for span, positions in _boxes(channels, degree, matrix, field, shape) if any(wanted) else ():
-        points = _Points(positions, size, degree, padding)
+        points = _Points(positions, lattice, channels)
         weights, incoming = points.weights(orders, dtype), gradient[:, :, None, span]
         if wanted[0]:
-            plane = incoming.masked_fill(points.skipped[:, None], 0)
-            for factors in weights[1:]:
-                plane = (plane[:, :, :, None] * factors[:, :, None]).flatten(2, 3)
-            indices, shares = points.indices.expand(-1, channels, -1), plane.new_empty(plane.shape)
-            for tap in range(degree + 1):
-                torch.mul(plane, weights[0][:, :, tap, None], out=shares)
-                spread.flatten(2)[:, :, tap * points.plane :].scatter_add_(2, indices, shares.flatten(2))
-            del plane, shares
+            points.scatter(targets, weights, incoming.masked_fill(points.skipped[:, None], 0))
         if wanted[1]:
             steeper = points.weights([order + 1 for order in orders], dtype)
-            value, *parts = points.along_first_axis(voxels, weights[0], steeper[0])
-            for axis in range(1, len(size)):
-                last = axis == len(size) - 1
-                parts = [_along_next_axis(part, weights[axis]) for part in parts]
-                parts.append(_along_next_axis(value if last else value.clone(), steeper[axis]))
-                value = value if last else _along_next_axis(value, weights[axis])
-            found = torch.cat(parts, 2).mul_(incoming)
+            found = torch.stack(points.gather(sources, weights, steeper), 2).mul_(incoming)
             found = found[:, 0] if channels == 1 else found.sum(1)
             slopes.flatten(2)[:, :, span] = found.masked_fill_(points.skipped, 0)
     for axis, length in enumerate(size if wanted[0] and margin else (), 2):
@@ -188,7 +211,8 @@ def pull_back(
 def nearest(matrix: Tensor, field: Tensor | None, size: list[int], shape: list[int], padding: int) -> Tensor:
     """(B, *shape) flat indices of the nearest voxels, or -1."""
     indices = matrix.new_empty(len(matrix), 1, math.prod(shape), dtype=torch.int64)
+    lattice = _Lattice(size, 0, padding, matrix, field)
     for span, positions in _boxes(1, 0, matrix, field, shape):
-        points = _Points(positions, size, 0, padding)
-        indices[:, :, span] = points.indices.masked_fill_(points.skipped, -1)
+        points = _Points(positions, lattice, 1)
+        indices[:, :, span] = points.indices.masked_fill(points.skipped, -1)
     return indices.view(len(matrix), *shape)
