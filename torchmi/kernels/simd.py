@@ -4,10 +4,13 @@ The taps of a B-spline are contiguous and few, which numba's loop vectoriser doe
 them in one register. Its width is the length of a tuple argument (see `taps_of`): numba knows that length
 when it compiles, so one cached source serves every degree.
 
-Lanes support +, -, * (with lanes or scalars), `lanes[k]` and `len(lanes)`. Nothing checks bounds.
+Lanes support +, -, *, `lanes[k]` and `len(lanes)`. The right operand may be a scalar, or narrower lanes of which each
+is repeated. Nothing checks bounds.
 """
 
+import functools
 import operator
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -43,16 +46,27 @@ def _width(like: Any) -> int:
     return like.width if isinstance(like, Lanes) else len(like)
 
 
+def _pick(builder: Any, left: Any, right: Any, lanes: Iterable[int]) -> Any:
+    places = list(lanes)
+    return builder.shuffle_vector(left, right, ir.VectorType(_INDEX, len(places))(places))
+
+
 def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
-    if isinstance(kind, Lanes):
+    if kind == lanes:
         return value
+    if isinstance(kind, Lanes):
+        return _pick(builder, value, value, (lane * kind.width // lanes.width for lane in range(lanes.width)))
     vector = context.get_value_type(lanes)(ir.Undefined)
     vector = builder.insert_element(vector, context.cast(builder, value, kind, lanes.dtype), _INDEX(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, lanes.width)([0] * lanes.width))
+    return _pick(builder, vector, vector, [0] * lanes.width)
+
+
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.make_array(kind)(context, builder, array).data
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = _data(context, builder, signature.args[0], args[0])
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(lanes).as_pointer())
 
@@ -66,6 +80,44 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
         return builder.load(_address(context, builder, signature, args, lanes), align=lanes.dtype.bitwidth // 8)
 
     return lanes(array, offset, like), generate
+
+
+@intrinsic
+def load_rows(_: Any, array: Any, offset: Any, starts: Any, run: Any, like: Any) -> Any:
+    """`load` at the offset plus each of an array's first `starts`, end to end. `run` counts them: a power of two."""
+    row = Lanes(array.dtype, _width(like))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        origin = builder.gep(
+            _data(context, builder, array, args[0]), [context.cast(builder, args[1], offset, types.intp)]
+        )
+        places, rows = _data(context, builder, starts, args[2]), []
+        for k in range(_width(run)):
+            start = context.cast(builder, builder.load(builder.gep(places, [_INDEX(k)])), starts.dtype, types.intp)
+            address = builder.bitcast(builder.gep(origin, [start]), context.get_value_type(row).as_pointer())
+            rows.append(builder.load(address, align=row.dtype.bitwidth // 8))
+        while len(rows) > 1:
+            rows = [*rows[2:], _pick(builder, rows[0], rows[1], range(2 * rows[0].type.count))]
+        return rows[0]
+
+    return Lanes(row.dtype, row.width * _width(run))(array, offset, starts, run, like), generate
+
+
+@intrinsic
+def total_rows(_: Any, lanes: Any, like: Any) -> Any:
+    """The sum of each run of as many lanes as `like` has."""
+    width = _width(like)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value, left = args[0], width
+        while left > 1:
+            # Halving takes fewer shuffles than adding one tap at a time.
+            step = 2 if left % 2 == 0 else left
+            terms = [_pick(builder, value, value, range(k, value.type.count, step)) for k in range(step)]
+            value, left = functools.reduce(functools.partial(builder.fadd, flags=_FLAGS), terms), left // step
+        return value
+
+    return Lanes(lanes.dtype, lanes.width // width)(lanes, like), generate
 
 
 @intrinsic
@@ -134,15 +186,19 @@ def cast_like(_: Any, value: Any, like: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def bspline(_: Any, fraction: Any, taps: Any, order: Any) -> Any:
-    """The weights of all taps, or their derivative of a literal `order`; see `tap_polynomials`."""
+    """The weights of all taps, or their derivative of a literal `order`; see `tap_polynomials`.
+
+    Lanes of remainders give the taps of one after those of another.
+    """
     if not isinstance(order, types.IntegerLiteral):
         return None
-    lanes = Lanes(fraction, _width(taps))
+    dtype, count = (fraction.dtype, fraction.width) if isinstance(fraction, Lanes) else (fraction, 1)
+    lanes = Lanes(dtype, count * _width(taps))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(lanes)
         variable = _spread(context, builder, args[0], fraction, lanes)
-        result, *rows = (vector(list(row)) for row in tap_polynomials(lanes.width - 1, order.literal_value))
+        result, *rows = (vector(list(row) * count) for row in tap_polynomials(_width(taps) - 1, order.literal_value))
         for row in rows:
             result = builder.fadd(builder.fmul(result, variable, flags=_FLAGS), row, flags=_FLAGS)
         return result
@@ -211,10 +267,7 @@ def outer(_: Any, left: Any, right: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sources = zip(*(divmod(lane, right.width) for lane in range(lanes.width)), strict=True)
-        factors = (
-            builder.shuffle_vector(value, value, ir.VectorType(_INDEX, lanes.width)(list(source)))
-            for value, source in zip(args, sources, strict=True)
-        )
+        factors = (_pick(builder, value, value, source) for value, source in zip(args, sources, strict=True))
         return builder.fmul(*factors, flags=_FLAGS)
 
     return lanes(left, right), generate

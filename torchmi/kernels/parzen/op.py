@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchmi.errors import InputError
 from torchmi.kernels.ops import define
-from torchmi.kernels.parzen import cpu, portable
+from torchmi.kernels.parzen import cpu, cpu_ranges, portable
 
 
 def parzen_histogram(
@@ -92,7 +92,7 @@ _ranges = define(
     f"value_ranges({_SAMPLES}, int trim_one_in) -> Tensor",
     fake=lambda moving, *_: moving.new_empty(moving.shape[0], 2, 2),
     portable=portable.ranges,
-    cpu=cpu.ranges,
+    cpu=cpu_ranges.ranges,
 )
 _histogram = define(
     f"parzen_histogram({_SAMPLES}, Tensor offsets, Tensor scales, SymInt height, SymInt width, int degree) -> Tensor",
