@@ -124,6 +124,15 @@ def test_a_bin_counts_past_float32():
     assert histogram[0, 0].tolist() == [[2**24 + 3, 0], [0, 1]]
 
 
+@pytest.mark.parametrize(("run", "tolerance"), [(1, 5e-5), (1024, 1e-6)], ids=["dithered", "flat"])
+def test_equal_shares_do_not_pile_up_rounding(run, tolerance):
+    """Adding one number again and again is float32's worst case."""
+    levels = torch.tensor([[[0.13, 0.77]]])
+    image = levels.repeat_interleave(run, 2).repeat(1, 1, 2**16 // run)
+    found, one_each = (joint_histogram(x, x, intensity_range=(0, 1)) for x in (image, levels))
+    torch.testing.assert_close(found, 2**16 * one_each, rtol=tolerance, atol=0)
+
+
 def test_long_rows_agree_with_their_pieces_on_any_number_of_threads(set_threads):
     input, target, weights = noise(3, 2, 1, 140_001).float()
     table = noise(2, 1, 32, 32)

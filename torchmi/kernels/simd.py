@@ -177,11 +177,19 @@ def total(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def cast_like(_: Any, value: Any, like: Any) -> Any:
-    """A number in the dtype of an array, lanes or scalar: numba would widen float32 arithmetic otherwise."""
+    """A number in the dtype of an array, lanes or scalar: numba would widen float32 arithmetic otherwise.
+
+    Lanes may be cast too, but only to the same or a wider dtype.
+    """
     dtype = getattr(like, "dtype", like)
-    return dtype(value, like), lambda context, builder, signature, args: context.cast(
-        builder, args[0], signature.args[0], dtype
-    )
+    kind = Lanes(dtype, value.width) if isinstance(value, Lanes) else dtype
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if isinstance(value, Lanes) and value != kind:
+            return builder.fpext(args[0], context.get_value_type(kind))
+        return context.cast(builder, args[0], signature.args[0], kind)
+
+    return kind(value, like), generate
 
 
 @intrinsic(prefer_literal=True)

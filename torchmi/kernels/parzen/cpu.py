@@ -27,11 +27,12 @@ from torchmi.kernels.simd import (
     taps_of,
     total_rows,
     use_widest_vectors,
-    widen,
     zeros,
 )
 
 _RUN = (0,) * 16
+# So many samples are summed in their own dtype, and these sums in float64.
+_BATCH = 16 * BLOCK
 # The sections of a block's scratch array: the weights as given and as used, the two remainders, and room for results.
 _GIVEN, _WEIGHT, _S, _T, _RESULTS = range(5)
 
@@ -53,7 +54,9 @@ def histogram(
     samples = _samples(moving, fixed, weights, offsets, scales)
 
     def run(*span: int) -> None:
-        strips = aligned((width - degree) * height * (degree + 1), np.float64)
+        # Emptying a large table after every batch would cost more than float32 saves.
+        size = (width - degree) * height * (degree + 1)
+        strips = aligned(size, samples[0].dtype if size <= _BATCH else np.float64)
         _accumulate(*span, *samples, taps_of(degree), tables, strips, *_scratch(samples[0], degree))
 
     map_parts(run, moving, parts)
@@ -104,9 +107,8 @@ def _samples(
 
 
 def _scratch(like: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    return aligned(BLOCK, np.uint32), aligned(
-        _RESULTS * BLOCK + 2 * max(BLOCK, (degree + 1) * len(_RUN)), like.dtype, 1
-    )
+    results = 2 * max(BLOCK, (degree + 1) * len(_RUN))
+    return aligned(BLOCK, np.uint32), aligned(_RESULTS * BLOCK + results, like.dtype, 1)
 
 
 @inline
@@ -173,7 +175,7 @@ def _accumulate(
     steps, windows = (len(taps), height * len(taps)), scratch[_RESULTS * BLOCK :]
     for piece in range(start, stop):
         row, part, begin, end = bounds(piece, parts, moving.shape[1])
-        mapping = offsets[row, 0], scales[row, 0], offsets[row, 1], scales[row, 1]
+        mapping, table = (offsets[row, 0], scales[row, 0], offsets[row, 1], scales[row, 1]), tables[row, part]
         for a in range(begin, end, BLOCK):
             b = min(a + BLOCK, end)
             x, y = moving[row, a:b], fixed[row, a:b]
@@ -188,33 +190,39 @@ def _accumulate(
                 down, across = bspline(_run(scratch, _S, k), taps, 0), bspline(_run(scratch, _T, k), taps, 0)
                 store(windows, 0, down)
                 store(windows, len(down), across * _run(scratch, _WEIGHT, k))
-                _add_run(strips, corners[k:], windows, taps)
-        for j in range(cells[1]):
-            for i in range(height):
-                strip = load(strips, i * steps[0] + j * steps[1], taps)
-                add_to(tables, ((row * parts + part) * height + i) * width + j, strip)
-                store(strips, i * steps[0] + j * steps[1], zeros(strip))
+                _add_run(table, strips, corners[k:], windows, taps)
+            if b == end or (strips.itemsize < 8 and (b - begin) % _BATCH == 0):
+                for j in range(cells[1]):
+                    for i in range(height):
+                        strip = load(strips, i * steps[0] + j * steps[1], taps)
+                        add_to(table, i * width + j, strip)
+                        store(strips, i * steps[0] + j * steps[1], zeros(strip))
 
 
 @inline
-def _add_run(strips: np.ndarray, corners: np.ndarray, windows: np.ndarray, taps: Any) -> None:
+def _add_run(table: np.ndarray, strips: np.ndarray, corners: np.ndarray, windows: np.ndarray, taps: Any) -> None:
     differences = np.uint32(0)
     for k in range(len(_RUN)):
         differences = np.uint32(differences | (corners[k] ^ corners[0]))
     if differences:
         for k in range(len(_RUN)):
-            add_to(strips, corners[k], _shares(windows, k, taps))
-    else:
-        # In a flat background, each addition to memory would wait for the one before.
-        block = _shares(windows, 0, taps)
-        for k in range(1, len(_RUN)):
-            block += _shares(windows, k, taps)
-        add_to(strips, corners[0], block)
+            add_to(strips, corners[k], _shares(windows, k, taps, strips))
+        return
+    # In a flat background each addition to a strip would wait for the one before, and all would round the same way.
+    place, height = corners[0] // np.uint32(len(taps)), np.uint32(len(table))
+    corner = np.intp(place % height) * table.shape[1] + np.intp(place // height)
+    even, odd = _shares(windows, 0, taps, windows), _shares(windows, 1, taps, windows)
+    for k in range(2, len(_RUN), 2):
+        even, odd = even + _shares(windows, k, taps, windows), odd + _shares(windows, k + 1, taps, windows)
+    store(windows, 0, even + odd)
+    for tap in range(len(taps)):
+        add_to(table, corner + tap * table.shape[1], load(windows, tap * len(taps), taps))
 
 
 @inline
-def _shares(windows: np.ndarray, k: int, taps: Any) -> Any:
-    return outer(widen(load(windows, k * len(taps), taps)), widen(load(windows, (len(_RUN) + k) * len(taps), taps)))
+def _shares(windows: np.ndarray, k: int, taps: Any, like: np.ndarray) -> Any:
+    down, across = load(windows, k * len(taps), taps), load(windows, (len(_RUN) + k) * len(taps), taps)
+    return outer(cast_like(down, like), cast_like(across, like))
 
 
 @bare_kernel
