@@ -1,4 +1,5 @@
 import numpy as np
+import PIL.Image
 import pytest
 import torch
 from hypothesis import given
@@ -77,6 +78,16 @@ def test_masks_hide_voxels(folder):
     item = ready(folder / "images", masks=folder / "masks", spacing=1.0).splits["train"][0]
     assert item["fixed"][item["fixed_mask"]].min() > 0.45
     assert not item["fixed"][~item["fixed_mask"]].any()
+
+
+def test_transparent_pixels_are_hidden_and_set_no_range(tmp_path):
+    pixels = np.random.default_rng(0).integers(0, 100, (12, 12, 2), np.uint8)
+    pixels[..., 1], pixels[:4] = 255, (255, 0)
+    for name in "ab":
+        PIL.Image.fromarray(pixels).save(tmp_path / f"{name}.png")
+    item = ready(tmp_path, validation=0).splits["train"][0]
+    assert item["fixed_mask"].sum() == item["moving_mask"].sum() == 8 * 12
+    assert item["fixed"][item["fixed_mask"]].max() == 1
 
 
 def test_rows_of_a_table_that_share_a_scan_or_subject_stay_together(folder):

@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.intensity import fill_unknown, intensity_range
+from torchmi.io.voxels import opaque
 from torchmi.transforms.linear import Translation
 from torchmi.transforms.warp import warp
 
@@ -87,24 +89,26 @@ class Normalised:
     def of(cls, image: Image, mask: Image | None, spacing: float) -> Normalised:
         """Scale the 0.5th and 99.5th percentiles to 0 and 1, and average voxels much finer than `spacing`.
 
-        Voxels that are not finite are masked out.
+        Voxels that are not finite, and a picture's transparent pixels, are masked out.
         """
         if image.data.ndim != image.ndim or image.ndim not in (2, 3):
             raise InputError(f"a network takes one 2-D or 3-D image, not voxels of shape {image.shape}")
         values = image.data.detach().float()
-        finite = values.isfinite()
+        known = values.isfinite()
+        if (shown := opaque(image)) is not None:
+            known &= torch.from_numpy(shown).to(values.device)
         masks = [] if mask is None else [Image((mask.data.to(values.device) != 0).float(), mask.grid)]
         if mask is not None and (mask.data.ndim != image.ndim or not masks[0].data.any()):
             raise InputError(f"the mask, of shape {mask.shape}, is empty or is no {image.ndim}-D image")
-        if complete := bool(finite.all()):
+        if complete := bool(known.all()):
             low, high = _window(values.flatten())
         else:
-            low, high = _window(values[finite])
-            masks.append(Image(finite.float(), image.grid))
+            low, high = _window(values[known])
+            masks.append(Image(known.float(), image.grid))
         values = ((values - low) / (high - low)).clamp(0, 1)
         if not complete:
             filled = values.cpu().numpy()
-            fill_unknown(filled, finite.cpu().numpy())
+            fill_unknown(filled, known.cpu().numpy())
             values = values.new_tensor(filled)
         return cls(_averaged(Image(values, image.grid), spacing), tuple(masks))
 
