@@ -4,26 +4,13 @@ known deformation. The times include the affine stage.
     python -m benchmarks.freeform [--suite NAME ...] [--tool NAME[:N] ...] [--first N]
 """
 
-from functools import partial
-
 import numpy as np
 import torch
 
 import torchmi
 from benchmarks import compare, data_folder, hippocampus
 from benchmarks.cases import CACHE, Case, Suite, nifti
-from benchmarks.scoring import Labels, Landmarks, foreground_points
-
-
-def _crops(across: bool, seed: int, first: int | None) -> list[Case]:
-    folder, cases = CACHE.resolve() / f"crops-{'cross' if across else 'same'}", []
-    folder.mkdir(parents=True, exist_ok=True)
-    for index, pair in enumerate(hippocampus.held_out_pairs(across)[:first]):
-        paths = [folder / f"{index}-{role}.nii" for role in pair._fields]
-        for image, path in zip(pair, paths, strict=True):
-            nifti(image, image.affine).to_filename(path)
-        cases.append(Case(str(index), *paths[:2], "bspline", Labels(*paths[2:])))
-    return cases
+from benchmarks.scoring import Landmarks, foreground_points
 
 
 @torch.no_grad()
@@ -40,10 +27,7 @@ def _bent_head(seed: int, first: int | None) -> list[Case]:
     return [Case(str(seed), *paths, "bspline", Landmarks(points, np.asarray(truth(torch.from_numpy(points)))))]
 
 
-_CROPS = "The last 30 hippocampus crops, centred, each with the next."
-SUITES = {
-    "hippocampus": Suite(partial(_crops, False), _CROPS),
-    "hippocampus-contrasts": Suite(partial(_crops, True), f"{_CROPS} The moving one's dark and bright become alike."),
+SUITES = hippocampus.SUITES | {
     "bent-head": Suite(_bent_head, "BrainWeb's 1 mm T1, bent by a known random field, against its PD."),
 }
 

@@ -1,89 +1,50 @@
-"""The hippocampus protocol, shared by the deformable benchmarks. Run it for the Dice of centring alone.
+"""The hippocampus pairs that the deformable benchmarks share.
 
 Sorted by name, the first 170 subjects are for training and for choosing settings. Each of the last 30 is
 fixed in turn, with the next (cyclically) as moving. The data is task 4 of the Medical Segmentation Decathlon,
 from Vanderbilt University Medical Center.
 """
 
-from typing import NamedTuple
+from functools import partial
+from pathlib import Path
 
 import nibabel
 import numpy as np
-import torch
 
-import torchmi
-from benchmarks import DATA
+from benchmarks import data_folder
+from benchmarks.cases import CACHE, Case, Suite, nifti
+from benchmarks.scoring import Labels
 
-FOLDER = DATA / "hippocampus"
 TRAINING_SUBJECTS = 170
 
 
-class Pair(NamedTuple):
-    """Two subjects and their labels. The middle of every grid is the world's origin."""
-
-    fixed: torchmi.Image
-    moving: torchmi.Image
-    fixed_labels: torchmi.Image
-    moving_labels: torchmi.Image
-
-
-def subject_names() -> list[str]:
-    """The file names of all subjects, sorted."""
-    names = sorted(path.name for path in (FOLDER / "images").glob("*.nii.gz"))
-    if not names:
-        raise SystemExit(f"no images in {FOLDER}: set TORCHMI_DATA to the folder of public test images")
-    return names
-
-
-def load_subject(name: str) -> tuple[torchmi.Image, torchmi.Image]:
-    """Intensities over their 99.5th percentile, clipped to [0, 1], and labels; both centred."""
-    scan = nibabel.load(FOLDER / "images" / name)
+def _write(name: str, across: bool) -> tuple[Path, Path]:
+    """The files of a subject's intensities, from 0 to their 99.5th percentile, and labels; centred on the origin."""
+    scan, labels = (nibabel.load(data_folder("hippocampus") / part / name) for part in ("images", "labels"))
     voxels, affine = scan.get_fdata(dtype=np.float32), scan.affine.copy()
     affine[:3, 3] = -affine[:3, :3] @ ((np.array(voxels.shape) - 1) / 2)
-    voxels = np.ascontiguousarray((voxels / np.percentile(voxels, 99.5)).clip(0, 1), np.float32)
-    labels = np.ascontiguousarray(nibabel.load(FOLDER / "labels" / name).dataobj, np.uint8)
-    return torchmi.Image(voxels, affine), torchmi.Image(labels, affine)
+    voxels = (voxels / np.percentile(voxels, 99.5)).clip(0, 1)
+    folder = CACHE.resolve() / ("hippocampus-contrasts" if across else "hippocampus")
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = folder / name.replace(".nii.gz", ".nii"), folder / name.replace(".nii.gz", "_labels.nii")
+    nifti((1 - np.cos(2 * np.pi * voxels)) / 2 if across else voxels, affine).to_filename(paths[0])
+    nifti(np.asarray(labels.dataobj, np.uint8), affine).to_filename(paths[1])
+    return paths
 
 
-def other_contrast(voxels: torch.Tensor) -> torch.Tensor:
-    """(1 - cos 2 pi x) / 2, which makes dark and bright alike."""
-    return (1 - torch.cos(2 * torch.pi * voxels)) / 2
+def _held_out(across: bool, seed: int, first: int | None) -> list[Case]:
+    names = sorted(path.name for path in (data_folder("hippocampus") / "images").glob("*.nii.gz"))[TRAINING_SUBJECTS:]
+    cases = []
+    for index, (name, following) in enumerate(zip(names[:first], names[1:] + names[:1], strict=False)):
+        (fixed, fixed_labels), (moving, moving_labels) = _write(name, False), _write(following, across)
+        cases.append(Case(str(index), fixed, moving, "bspline", Labels(fixed_labels, moving_labels)))
+    return cases
 
 
-def pairs_of(names: list[str], cross_contrast: bool) -> list[Pair]:
-    """Each subject as fixed, with the next (cyclically) as moving."""
-    subjects = [load_subject(name) for name in names]
-    pairs = []
-    for (fixed, fixed_labels), (moving, labels) in zip(subjects, subjects[1:] + subjects[:1], strict=True):
-        if cross_contrast:
-            moving = torchmi.Image(other_contrast(moving.data), moving.grid)
-        pairs.append(Pair(fixed, moving, fixed_labels, labels))
-    return pairs
-
-
-def training_pairs(cross_contrast: bool) -> list[Pair]:
-    """The 170 pairs on which settings may be chosen."""
-    return pairs_of(subject_names()[:TRAINING_SUBJECTS], cross_contrast)
-
-
-def held_out_pairs(cross_contrast: bool) -> list[Pair]:
-    """The 30 pairs on which figures are reported."""
-    return pairs_of(subject_names()[TRAINING_SUBJECTS:], cross_contrast)
-
-
-def label_dice(first: np.ndarray, second: np.ndarray) -> float:
-    """The mean Dice of labels 1 and 2 in two arrays of one shape."""
-    masks = [(first == label, second == label) for label in (1, 2)]
-    return float(np.mean([2 * (a & b).sum() / (a.sum() + b.sum()) for a, b in masks]))
-
-
-def mean_dice(pair: Pair, transform: torchmi.Transform) -> float:
-    """The score of a transform from fixed to moving world points."""
-    with torch.no_grad():
-        warped = torchmi.warp(pair.moving_labels, transform, grid=pair.fixed.grid, labels=True)
-    return label_dice(np.asarray(pair.fixed_labels), np.asarray(warped))
-
-
-if __name__ == "__main__":
-    scores = [mean_dice(pair, torchmi.Translation(3)) for pair in held_out_pairs(cross_contrast=False)]
-    print(f"Centring alone: mean Dice {np.mean(scores):.3f}")
+_CROPS = "The last 30 hippocampus crops, centred, each with the next."
+SUITES = {
+    "hippocampus": Suite(partial(_held_out, False), _CROPS),
+    "hippocampus-contrasts": Suite(
+        partial(_held_out, True), f"{_CROPS} The moving one's dark and bright become alike."
+    ),
+}

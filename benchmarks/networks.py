@@ -17,10 +17,9 @@ from scipy import ndimage
 
 import torchmi
 from benchmarks import data_folder, field, hippocampus
-from benchmarks.cases import CACHE, Case, nifti
+from benchmarks.cases import Case
 from benchmarks.compare import Tool, measure
 from benchmarks.record import Row, save
-from benchmarks.scoring import Labels
 from torchmi.learn import load_network
 
 # The brains that the shipped config reads, from the first by name.
@@ -42,19 +41,9 @@ def brain_suites(first: int | None) -> Iterator[tuple[str, str, list[Case]]]:
 
 
 def hippocampus_suites(first: int | None) -> Iterator[tuple[str, str, list[Case]]]:
-    """The held-out pairs, as files."""
-    method = (
-        "The last 30 hippocampus crops, centred, each with the next. Across contrasts, dark and bright become alike."
-    )
-    for title, across in (("hippocampus", False), ("hippocampus across contrasts", True)):
-        folder, cases = CACHE.resolve() / title.replace(" ", "-"), []
-        folder.mkdir(parents=True, exist_ok=True)
-        for index, pair in enumerate(hippocampus.held_out_pairs(across)[:first]):
-            paths = [folder / f"{index}-{role}.nii" for role in pair._fields]
-            for image, path in zip(pair, paths, strict=True):
-                nifti(image, image.affine).to_filename(path)
-            cases.append(Case(str(index), *paths[:2], "bspline", Labels(*paths[2:])))
-        yield title, method, cases
+    """The held-out pairs, within and across contrasts."""
+    for title, suite in hippocampus.SUITES.items():
+        yield title, suite.method, suite.cases(0, first)
 
 
 def compare(suites: Iterator[tuple[str, str, list[Case]]], checkpoint: Path, peers: bool, timed: bool) -> None:
