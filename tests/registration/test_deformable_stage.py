@@ -10,7 +10,7 @@ from scipy import ndimage
 import torchmi
 from torchmi import Affine, Chain, FreeForm, Grid, Image, InputError, Rigid, jacobian_determinant, register, warp
 from torchmi.cli.main import main
-from torchmi.registration.deformable.folding import unfold
+from torchmi.registration.deformable.folding import squeeze, unfold
 from torchmi.registration.deformable.quality import check_deformation
 from torchmi.registration.deformable.stage import fit_deformation
 from torchmi.registration.linear.quality import weigh
@@ -121,9 +121,32 @@ def test_unfold_removes_folds_and_leaves_the_rest(seed, reach):
     layer.weights[0, 4, 4], layer.weights[0, 5, 4] = 3 * reach, -3 * reach
     before = layer.weights.clone()
     assert jacobian_determinant(layer).min() < 0
-    unfold(layer, layer.grid)
+    unfold(layer)
     assert jacobian_determinant(layer).min() > 0
     assert reach > 10 or torch.equal(layer.weights[:, 12:], before[:, 12:])
+
+
+@pytest.mark.parametrize("flip", [1, -1])
+def test_unfold_keeps_thick_slices_from_passing_through_each_other(flip):
+    def least_by_neighbours(layer):
+        places = layer(layer.grid.points()).numpy()[::flip, ::flip, ::flip]
+        edges = [np.diff(places, axis=axis)[:23, :23, :5] * flip for axis in range(3)]
+        return np.linalg.det(np.stack(edges, -1)).min()
+
+    layer = random_layer(Grid((24, 24, 6), np.diag([1.0, 1, 8, 1])), [4, 4, 8], 3.5)
+    assert least_by_neighbours(layer) < 0
+    unfold(layer)
+    assert least_by_neighbours(layer) > 0 and layer.weights.std() > 1
+
+
+@pytest.mark.parametrize("shape", [(9, 8), (7, 6, 5), (9, 8, 1)])
+def test_the_squeezing_penalty_equals_its_dense_form(shape):
+    grid = Grid(shape, np.eye(len(shape) + 1)[[1, 0, *range(2, len(shape) + 1)]] * [2.0, *[1] * len(shape)])
+    layer = torchmi.Displacement(grid, dtype=torch.float64)
+    layer.weights.data.normal_(generator=torch.Generator().manual_seed(0))
+    values = squeeze(layer), (0.3 - jacobian_determinant(layer)).relu().square().mean()
+    assert values[1] > 0
+    torch.testing.assert_close(*((each, *torch.autograd.grad(each, layer.weights)) for each in values))
 
 
 @pytest.mark.slow
@@ -268,6 +291,14 @@ def test_a_good_deformed_match_forgives_a_flat_affine_one_but_not_a_rival(bent, 
     pair = Pair(Inputs.read(fixed, moving, None, None, None), Settings())
     assert linear.reason is not None
     assert (check_deformation(pair, fixed.grid, result.transform, linear).reason is None) == forgiven
+
+
+def test_a_good_deformed_match_of_few_common_edges_is_doubted_as_that(bent):
+    fixed, moving, _, result = bent
+    linear = weigh(result.evidence | {"agreement": 12.0, "rival": 0.7}, lenient=True)
+    pair = Pair(Inputs.read(fixed, moving, None, None, None), Settings())
+    assert "chance" in linear.reason
+    assert "match once deformed" in check_deformation(pair, fixed.grid, result.transform, linear).reason
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import functools
 import itertools
 import math
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -105,10 +106,19 @@ def jacobian_determinant(field: Transform | Tensor, grid: Grid | None = None, *,
     rows = [list(column.unbind(-grid.ndim - 1)) for column in columns]
     for axis, row in enumerate(rows):
         row[axis] = row[axis] + 1
-    if grid.ndim == 2:
-        return rows[0][0] * rows[1][1] - rows[0][1] * rows[1][0]
+    return determinant(rows)
+
+
+def determinant(rows: Sequence[Sequence[Tensor]]) -> Tensor:
+    """That of 2 by 2 or 3 by 3 matrices, given as a tensor for each entry."""
+
+    def minor(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:
+        return (a * d).addcmul(b, c, value=-1)
+
+    if len(rows) == 2:
+        return minor(*rows[0], *rows[1])
     (a, b, c), (d, e, f), (g, h, i) = rows
-    return a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return (a * minor(e, f, h, i)).addcmul(b, minor(f, d, i, g)).addcmul(c, minor(d, e, g, h))
 
 
 def folded_share(field: Transform | Tensor, grid: Grid | None = None) -> Tensor:
@@ -185,18 +195,30 @@ def _difference(values: Tensor, orders: tuple[int, ...], sheared: bool) -> Tenso
 
 def _spline_squares(coefficients: Tensor, shape: tuple[int, ...], factors: dict[tuple[int, ...], float]) -> Tensor:
     """The weighted mean squares of a cubic spline's derivatives, which are named by their order along each axis."""
-    to_modes, slopes, bends = zip(*map(_modes, shape), strict=True)
-    modes, total = along_axes(coefficients, to_modes), coefficients[..., :0].sum()
-    gains = np.zeros(shape)
+    to_modes, _, bends = zip(*map(_modes, shape), strict=True)
+    modes = along_axes(coefficients, to_modes)
+    total = _inner(modes * modes.new_tensor(_slope_gains(shape, tuple(factors.items()))), modes)
     for orders, factor in factors.items():
         if 2 in orders:
             bent = along_axes(modes, [bend if order else None for bend, order in zip(bends, orders, strict=True)])
-            total = total + factor * bent.square().mean()
-        else:
-            gains += math.prod(
-                (each for each, order in zip(np.ix_(*slopes), orders, strict=True) if order), start=factor
-            )
-    return total + (modes.square() * modes.new_tensor(gains)).mean()
+            total = total + factor * _inner(bent, bent)
+    return total
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    """The mean product, in one pass over the values."""
+    with torch.autocast(first.device.type, enabled=False):
+        return first.flatten() @ second.flatten() / first.numel()
+
+
+@functools.lru_cache(maxsize=2)
+def _slope_gains(shape: tuple[int, ...], factors: tuple[tuple[tuple[int, ...], float], ...]) -> np.ndarray:
+    """What each mode pays for the derivatives that are of first order at most along every axis."""
+    slopes, gains = np.ix_(*(_modes(count)[1] for count in shape)), np.zeros(shape)
+    for orders, factor in factors:
+        if 2 not in orders:
+            gains += math.prod((each for each, order in zip(slopes, orders, strict=True) if order), start=factor)
+    return gains
 
 
 def _quadrature(count: int, order: int) -> np.ndarray:

@@ -28,6 +28,9 @@ from torchmi.transforms.base import Transform
 _BINS = 32
 # A share of the intensity range: smaller differences count as noise.
 _NOISE = 0.02
+# While fitting, a window that varies less than this pulls in proportion to its contrast. Faint detail is partly noise,
+# or texture that the other image lacks, and each coarser level averages more of that away.
+_FAINT = 0.09
 # A correlation of fewer voxels is too often high by chance.
 _FEWEST_IN_WINDOW = 75
 # Beyond so many samples the moving image is read linearly, which takes half the time.
@@ -36,10 +39,16 @@ _MOST_CUBIC = 1 << 18
 # is curved. Either can reveal a difference that the other misses.
 _AGREEMENTS = 0.75, 0.25
 _CURVATURES = 0.3, 0.6
+# Blur moves an edge differently in each contrast. Two contrasts are therefore read so many times more sharply than
+# they are sampled, once they are near enough for that detail to have under this mismatch.
+_SHARPER = 4
+_NEAR = 0.6
 
 
 class Match:
     """The two images at one level, held to the samples that both show through `start`.
+
+    They are read from pyramid levels that are up to `sharper` times finer than the samples.
 
     Attributes:
         term: by default, the sum that `measure="auto"` stands for.
@@ -47,11 +56,12 @@ class Match:
         unlike: from 0 for images of one contrast to 1 for two contrasts.
     """
 
-    def __init__(self, pair: Pair, plan: Plan, start: Transform, bins: int | None = None) -> None:
+    def __init__(self, pair: Pair, plan: Plan, start: Transform, bins: int | None = None, sharper: int = 1) -> None:
         self._pair, self.bins, self.window = pair, bins or _BINS, _window(plan.samples, plan.spacing)
         self._pyramids = [[each.pyramids[side] for each in pair.contrasts] for side in (0, 1)]
-        fixed = [each.level(plan.spacing) for each in self._pyramids[0]]
-        moving = [each.level(plan.spacing * plan.scale) for each in self._pyramids[1]]
+        spacing = max(plan.spacing / sharper, plan.finest)
+        fixed = [each.level(spacing) for each in self._pyramids[0]]
+        moving = [each.level(spacing * plan.scale) for each in self._pyramids[1]]
         if math.prod(plan.samples.shape) > _MOST_CUBIC:
             moving = [_linear(level) for level in moving]
         self._limits = moving[0].limits, fixed[0].limits
@@ -62,6 +72,18 @@ class Match:
         self.unlike = float(
             max(np.interp(agreement, _AGREEMENTS[::-1], (1, 0)), np.interp(curvature, _CURVATURES, (0, 1)))
         )
+        # What is plain in one contrast may be faint in another.
+        self._faint = _NOISE * self.unlike + _FAINT * math.sqrt(plan.finest / spacing) * (1 - self.unlike)
+
+    @classmethod
+    def for_fitting(cls, pair: Pair, plan: Plan, start: Transform, bins: int | None) -> Match:
+        """The level's own images, or sharper ones where their blur would mislead."""
+        match = cls(pair, plan, start, bins)
+        if match.unlike > 0.5 and plan.spacing > plan.finest:
+            sharp = cls(pair, plan, start, bins, _SHARPER)
+            if sharp.mismatch(sharp.warped, sharp.term.inside) < _NEAR:
+                return sharp
+        return match
 
     @property
     def is_perfect(self) -> bool:
@@ -86,24 +108,25 @@ class Match:
         scale = float(wanted / pull) if min(wanted, pull) > 0 else 1.0
         term.similarity = lambda *images: chosen(*images) * scale
 
-    def correlation(self, warped: Tensor, fixed: Tensor, mask: Tensor) -> Tensor:
-        """The local correlation loss."""
-        return local_correlation_loss(warped, fixed, mask, window=self.window, noise=_NOISE, intensity_range=(0, 1))
-
     def mismatch(self, warped: Tensor, mask: Tensor) -> float:
         """What the local correlation leaves unexplained, where 1 is what it leaves of places a window apart."""
         elsewhere = warped.roll(self.window, list(range(2, warped.ndim)))
-        found, chance = (1 + float(self.correlation(each, self.term.fixed, mask)) for each in (warped, elsewhere))
-        return found / max(chance, 1e-9)
+        found, chance = (self._correlation(each, self.term.fixed, mask, _NOISE) for each in (warped, elsewhere))
+        return (1 + float(found)) / max(1 + float(chance), 1e-9)
 
     def information(self, *images: Tensor) -> Tensor:
         """Minus the mutual information."""
         return self._of_histograms(LOSSES["mi"])(*images)
 
-    def _automatic(self, *images: Tensor) -> Tensor:
+    def _correlation(self, warped: Tensor, fixed: Tensor, mask: Tensor, noise: float) -> Tensor:
+        return local_correlation_loss(warped, fixed, mask, window=self.window, noise=noise, intensity_range=(0, 1))
+
+    def _automatic(self, warped: Tensor, fixed: Tensor, mask: Tensor) -> Tensor:
+        loss = self._correlation(warped, fixed, mask, self._faint)
+        if not self.unlike:
+            return loss
         # Between contrasts, many windows hold tissues whose intensities no line relates.
-        loss = self.correlation(*images)
-        return (1 - self.unlike / 2) * loss + self.unlike * self.information(*images) if self.unlike else loss
+        return (1 - self.unlike / 2) * loss + self.unlike * self.information(warped, fixed, mask)
 
     def _of_histograms(self, measure: Measure) -> ImageSimilarity:
         return lambda *images: measure(self.histograms(*images)).mean()

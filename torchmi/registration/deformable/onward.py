@@ -16,7 +16,6 @@ from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress, Settings
-from torchmi.spline.pyramid import coarse_grid
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import FreeForm
 from torchmi.transforms.lattice import along_axes, basis_matrix, cell_points
@@ -41,7 +40,7 @@ def refine_deformation(
         return whole, history
     linear = Affine.from_matrix(pose, grid.centre, grid.radius).requires_grad_(False)
     _assign_at_knots(rest, Chain(whole, linear.inverse()))
-    unfold(rest, coarse_grid(grid, history[-1].spacing))
+    unfold(rest)
     return Chain(rest, linear), history
 
 

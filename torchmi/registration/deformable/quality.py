@@ -32,6 +32,11 @@ _NOTHING_LEFT = 0.05
 # both.
 _CONVINCING_MISMATCH = 0.67
 _CONVINCING_CORRELATION = 0.08
+_ALL_EDGES = {"agreement": math.inf}
+_TOO_SIMPLE = (
+    "the images match once deformed, but so can unrelated ones with this few edges in common: check in the report "
+    "that the right parts meet"
+)
 
 
 @torch.no_grad()
@@ -39,7 +44,7 @@ def check_deformation(pair: Pair, grid: Grid, transform: Transform, linear: Qual
     """Weigh a deformable transform over the fixed image's `grid`, given any check of its `linear` part."""
     pose = linear_part(transform)
     # Without a linear stage, no pose was chosen for its edges, so those say nothing against the deformation.
-    unfitted = {"agreement": math.inf} if linear is None and pair.is_planar else {}
+    unfitted = _ALL_EDGES if linear is None and pair.is_planar else {}
     if linear is None:
         linear = check_quality(pair, nearest_matrix(transform, grid)[0], Freedom.ROTATION, lenient=True)
     plans = plan_levels(pair, grid, pose, Settings())
@@ -49,8 +54,11 @@ def check_deformation(pair: Pair, grid: Grid, transform: Transform, linear: Qual
     reason, correlation = linear.reason, evidence["deformed_correlation"]
     if reason and evidence["mismatch"] < _CONVINCING_MISMATCH and correlation > _CONVINCING_CORRELATION:
         # No matrix matches two people's organs well or sharply. Its overlap and its runners-up still count.
-        lifted = {"correlation": correlation, "peak": math.inf, "sharpness": math.inf}
-        reason = weigh(linear.evidence | lifted | unfitted, lenient=True).reason
+        lifted = linear.evidence | {"correlation": correlation, "peak": math.inf, "sharpness": math.inf} | unfitted
+        reason = weigh(lifted, lenient=True).reason
+        # In a plane the edges count too, because a few unrelated blobs can be bent to match as well as this.
+        if reason and "agreement" in lifted and reason != weigh(lifted | _ALL_EDGES, lenient=True).reason:
+            reason = _TOO_SIMPLE
     return Quality(linear.evidence | evidence, _doubt(evidence) or reason)
 
 

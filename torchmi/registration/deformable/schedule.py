@@ -51,10 +51,10 @@ def plan_levels(pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings) ->
     # To the nearest power of two, so that images of about one size share the linear stage's levels.
     scale = 2.0 ** round(math.log2(abs(np.linalg.det(pose))) / (2 if planar else 3))
     fixed_voxel, moving_voxel = (float(each.grid.spacing[~each.thin_axes].min()) for each in pair.pyramids)
-    finest = _spacing_for(box, settings.samples or _MOST_SAMPLES, max(fixed_voxel, moving_voxel / scale))
+    finest = spacing_for(box, settings.samples or _MOST_SAMPLES, max(fixed_voxel, moving_voxel / scale))
     if settings.samples is None and not planar:
         # In a large stack, detail far finer than the slices' thickness is not worth its time.
-        finest = max(finest, min(float(box.spacing.max()) / 4, _spacing_for(box, _MOST_SAMPLES / 3, finest)))
+        finest = max(finest, min(float(box.spacing.max()) / 4, spacing_for(box, _MOST_SAMPLES / 3, finest)))
     across = float((box.spacing * box.shape).max()) / finest
     count = 1 + max(math.floor(math.log2(across / _FEWEST_ACROSS[not planar])), 0)
     plans = []
@@ -63,7 +63,7 @@ def plan_levels(pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings) ->
         samples = coarse_grid(box, spacing)
         usual = _cell_side(samples, spacing, _SAMPLES_PER_CELL[not planar])
         # The lattice covers the whole image, however small a mask is.
-        usual = _spacing_for(grid, max(settings.samples or 0, _MOST_SAMPLES) / 4, usual)
+        usual = spacing_for(grid, max(settings.samples or 0, _MOST_SAMPLES) / 4, usual)
         controls = max(settings.control_spacing or usual, usual if level else 0)
         affordable = _READINGS[not planar] / math.prod(samples.shape)
         evaluations = int(np.clip(affordable, _FEWEST_EVALUATIONS[not planar], _MOST_EVALUATIONS))
@@ -83,7 +83,7 @@ def _cell_side(samples: Grid, spacing: float, count: int) -> float:
     return float(sides[np.argmax(held > 0.8 * count)])
 
 
-def _spacing_for(grid: Grid, count: float, spacing: float) -> float:
+def spacing_for(grid: Grid, count: float, spacing: float) -> float:
     """The least spacing, from this one on, that leaves a grid at most `count` voxels, or as few as it can have."""
     fewest = math.prod(coarse_grid(grid, math.inf).shape)
     while math.prod(coarse_grid(grid, spacing).shape) > max(count, fewest):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -13,7 +14,7 @@ from torchmi.errors import InputError
 from torchmi.image import Grid
 from torchmi.optim.first_order import descend
 from torchmi.optim.quasi_newton import descend_smoothly
-from torchmi.registration.deformable.folding import squeeze, unfold
+from torchmi.registration.deformable.folding import squeeze, unfold, unfolded_flow
 from torchmi.registration.deformable.matching import Match
 from torchmi.registration.deformable.schedule import Plan, is_planar, plan_levels
 from torchmi.registration.engine.objective import Objective, Penalty
@@ -27,19 +28,20 @@ from torchmi.transforms.deformable import Deformable, Displacement, FreeForm, Ve
 from torchmi.transforms.lattice import along_axes
 from torchmi.transforms.linear import Linear
 from torchmi.transforms.matrices import linear_part, steps_of
-from torchmi.transforms.regularisers import jacobian_determinant, roughness
+from torchmi.transforms.regularisers import roughness
 
 # The penalties' weights, with lengths in the level's voxels.
-_DIFFUSION = 0.12
-_BENDING = 0.25
+_DIFFUSION = 0.07
+_BENDING = 0.4
 # Two more depend on a level's mismatch, as (mismatches, weights). In a plane, few neighbours outvote a chance match,
 # and two sections of one tissue show different cells.
-_PLANAR_DIFFUSION = (0.3, 0.6), (_DIFFUSION, 2.0)
-# Two contrasts disagree about fine detail, which is all that is left once they match well. In the finest voxels.
-_BENDING_ACROSS_CONTRASTS = (0.5, 0.7), (14.0, 4.0)
+_PLANAR_DIFFUSION = (0.3, 0.6), (0.12, 2.0)
+# Two contrasts disagree about fine detail, which is all that is left once they match well, as only two scans of one
+# subject do. In the finest voxels.
+_BENDING_ACROSS_CONTRASTS = (0.42, 0.5, 0.7), (120.0, 14.0, 4.0)
 _FOLDING = 10.0
 # In voxels of the level: how far a step is spread, and its greatest and least length.
-_SPREAD = 2.5
+_SPREAD = 1.5
 _LONGEST_STEP = 2.0
 _TOLERANCE = 0.01
 
@@ -57,21 +59,26 @@ def fit_deformation(
     for index, plan in enumerate(plans):
         if not np.allclose(layer.spacing, plan.controls):
             layer = layer.refined(plan.controls)
-        shares = np.linspace(ends[index], ends[index + 1], plan.evaluations + 1)[1:].tolist()
-        advance = _counter(progress, f"deformable level {index + 1} of {len(plans)}", shares)
-        history.append(_fit_level(pair, layer, linear, plan, settings, advance))
+        step = f"deformable level {index + 1} of {len(plans)}"
+        shares = np.linspace(ends[index], ends[index + 1], plan.evaluations + 1).tolist()
+        history.append(_fit_level(pair, layer, linear, plan, settings, _counter(progress, step, shares)))
+        progress(step, shares[-1])
     layer.requires_grad_(False)
-    voxels = coarse_grid(grid, plans[-1].spacing)
     if settings.is_flow:
-        return _unfolded_flow(layer, voxels).cpu(), history
-    unfold(layer, voxels)
+        return unfolded_flow(layer, coarse_grid(grid, plans[-1].spacing)).cpu(), history
+    unfold(layer)
     return layer.cpu(), history
 
 
 def _counter(progress: Progress, step: str, shares: list[float]) -> Callable[[], None]:
-    """Reports the next of the shares at each call."""
-    pending = iter(shares)
-    return lambda: progress(step, next(pending, shares[-1]))
+    """To be called as each evaluation begins: reports the share that the earlier ones have completed."""
+    calls = itertools.count()
+
+    def advance() -> None:
+        if done := next(calls):
+            progress(step, shares[min(done, len(shares) - 1)])
+
+    return advance
 
 
 def _fit_level(
@@ -91,15 +98,17 @@ def _fit_level(
 
     with torch.enable_grad():
         start = transform()
-    match = Match(pair, plan, start, settings.bins)
+    match = Match.for_fitting(pair, plan, start, settings.bins)
     if len(match.term):
         match.choose(settings, start, layer.weights)
-    objective = Objective([match.term], _penalty(pair, layer, match, plan, settings.smoothness))
+    diffusion, bending = (settings.smoothness * weight for weight in _usual_weights(pair, match, plan))
+    objective = Objective([match.term], _penalty(pair, layer, match, diffusion, bending * plan.spacing**2))
     if not len(match.term) or (match.is_perfect and pair.parts.penalty is None):
         losses = [loss().item()] if len(match.term) else []
     elif pair.parts.optimizer is None:
         limits = {"longest": _LONGEST_STEP * plan.spacing, "tolerance": _TOLERANCE * plan.spacing}
-        spread = _spreading(layer, _SPREAD * plan.spacing)
+        # A stiffer field bends over a length that grows as the fourth root of its stiffness.
+        spread = _spreading(layer, _SPREAD * plan.spacing * max(bending / _BENDING, 1) ** 0.25)
         losses = descend_smoothly(loss, layer.weights, spread, evaluations=plan.evaluations, **limits)
     else:
         losses = descend(pair.parts.make_optimizer(list(layer.parameters())), loss, plan.evaluations)
@@ -108,14 +117,18 @@ def _fit_level(
     return LevelRecord(plan.spacing, len(match.term), match.bins, losses, linear_part(linear).tolist())
 
 
-def _penalty(pair: Pair, layer: FreeForm, match: Match, plan: Plan, smoothness: float) -> Penalty:
-    # The measure is a mean over the samples and the penalties over the image, which a mask makes differ.
-    whole = math.prod(layer.grid.shape) * abs(np.linalg.det(layer.grid.affine))
-    stiffness = max(float(whole / max(len(match.term), 1) / abs(np.linalg.det(plan.samples.affine))), 1.0)
+def _usual_weights(pair: Pair, match: Match, plan: Plan) -> tuple[float, float]:
+    """Those of diffusion and bending, with lengths in the level's voxels."""
     mismatch = match.mismatch(match.warped, match.term.inside) if is_planar(pair) or match.unlike else 0.0
     diffusion = float(np.interp(mismatch, *_PLANAR_DIFFUSION)) if is_planar(pair) else _DIFFUSION
     across = float(np.interp(mismatch, *_BENDING_ACROSS_CONTRASTS)) * match.unlike**2
-    diffusion, bending = smoothness * diffusion, smoothness * (_BENDING * plan.spacing**2 + across * plan.finest**2)
+    return diffusion, _BENDING + across * (plan.finest / plan.spacing) ** 2
+
+
+def _penalty(pair: Pair, layer: FreeForm, match: Match, diffusion: float, bending: float) -> Penalty:
+    # The measure is a mean over the samples and the penalties over the image, which a mask makes differ.
+    whole = math.prod(layer.grid.shape) * abs(np.linalg.det(layer.grid.affine))
+    stiffness = max(float(whole / max(len(match.term), 1) / abs(np.linalg.det(match.term.samples.affine))), 1.0)
 
     def penalty(transform: Transform) -> Tensor:
         field = steps_of(transform)[0]
@@ -134,12 +147,3 @@ def _spreading(layer: FreeForm, reach: float) -> Callable[[Tensor], Tensor]:
     curvatures = ((2 * np.sin(wave / 2) * reach / step) ** 2 for wave, step in zip(waves, layer.spacing, strict=True))
     gains = layer.weights.new_tensor(1 / sum(np.ix_(*curvatures), start=1))
     return lambda forces: along_axes(along_axes(forces, cosines) * gains, [each.T for each in cosines])
-
-
-def _unfolded_flow(velocities: FreeForm, grid: Grid) -> Velocity:
-    """The flow on a grid. Only the error of its integration can fold it, and less so if it is slower."""
-    flow = Velocity(grid).requires_grad_(False)
-    flow.weights.data = velocities.displacement(grid)
-    while jacobian_determinant(flow).min() <= 0:
-        flow.weights.mul_(0.95)
-    return flow
