@@ -64,14 +64,21 @@ def reduce_coefficients(coefficients: Tensor, fine: Grid, degree: int, spacing: 
 
 def coarse_grid(grid: Grid, spacing: float) -> Grid:
     """The grid with the same corners and voxels near `spacing` millimetres, but for thick or thin axes."""
+    steps, fewer = np.array(grid.shape) - 1, np.array(coarse_shape(grid, spacing)) - 1
+    factors = np.where(fewer < steps, steps / fewer.clip(1), 1.0)
+    return Grid(tuple(fewer + 1), grid.affine * [*factors, 1.0], grid.picture)
+
+
+def coarse_shape(grid: Grid, spacing: float) -> tuple[int, ...]:
+    """The shape of `coarse_grid`."""
     if not spacing > 0:
         raise InputError(f"spacing must be positive, not {spacing}")
-    steps = np.array(grid.shape) - 1
-    # The offset settles ties the same way whatever the rounding error in the voxel size.
-    fewer = np.maximum(np.floor(steps * grid.spacing / spacing + 0.501), FEWEST_VOXELS - 1).astype(int)
-    reduced = steps >= _SMALLEST_FACTOR * fewer
-    factors = np.where(reduced, steps / fewer, 1.0)
-    return Grid(tuple(np.where(reduced, fewer, steps) + 1), grid.affine * [*factors, 1.0], grid.picture)
+    shape = []
+    for length, size in zip(grid.shape, grid.spacing.tolist(), strict=True):
+        # The offset settles ties the same way whatever the rounding error in the voxel size.
+        fewer = max(int((length - 1) * size / spacing + 0.501), FEWEST_VOXELS - 1)
+        shape.append(fewer + 1 if length - 1 >= _SMALLEST_FACTOR * fewer else length)
+    return tuple(shape)
 
 
 @functools.lru_cache(maxsize=256)

@@ -12,24 +12,26 @@ from typing import Any
 
 import numpy as np
 
-from torchmi.kernels.affine_histogram.sampler import Volume, fill_trace, scratch
+from torchmi.kernels.affine_histogram.patches import QUAD, columns_of, on_stack
+from torchmi.kernels.affine_histogram.sampler import BLOCK, Volume, fill_trace
 from torchmi.kernels.runtime import bare_kernel, inline, map_spans
 from torchmi.kernels.simd import (
     add_to,
     bspline,
+    bspline_scalars,
     cast_like,
     load,
     outer,
     replace,
     store,
     taps_of,
-    total,
+    use_widest_vectors,
+    widen,
     zeros,
 )
 
 _WINDOW = taps_of(3)
-_QUAD = (0, 0, 0, 0)
-_PIECE = 12000
+_PIECE = 24000
 _CURVATURE_SAMPLES = 8192
 
 
@@ -37,7 +39,7 @@ def interpolate(volume: Volume, samples: np.ndarray, matrices: np.ndarray) -> np
     """The trace of the samples through each matrix."""
     trace = np.empty((len(matrices), *samples.shape), samples.dtype)
     _pieces(
-        lambda *piece: fill_trace(*volume, samples, matrices, trace, *scratch(samples), *piece),
+        lambda *piece: fill_trace(*volume, samples, matrices, trace, *piece),
         *trace.shape[:2],
     )
     return trace
@@ -48,7 +50,7 @@ def accumulate(volume: Volume, samples: np.ndarray, matrices: np.ndarray, bins: 
     trace = np.empty((len(matrices), *samples.shape), samples.dtype)
 
     def run(first: int, last: int, start: int, stop: int) -> np.ndarray:
-        fill_trace(*volume, samples, matrices, trace, *scratch(samples), first, last, start, stop)
+        fill_trace(*volume, samples, matrices, trace, first, last, start, stop)
         histograms = np.zeros((last - first, bins, bins))
         _count(samples, trace, np.empty(4 * bins * (bins - 3)), first, start, stop, histograms)
         return histograms
@@ -90,13 +92,14 @@ def _combine(pieces: list[np.ndarray], count: int) -> np.ndarray:
 
 
 @inline
-def _window(value: Any, bins: int) -> tuple[int, Any]:
-    """The first bin under a value and the remainder. Any value, NaN too, gives bins that exist."""
+def _window(value: Any, bins: int) -> tuple[Any, Any]:
+    """The first bin under a value, as a float, and the remainder. Any value, NaN too, gives bins that exist."""
     low, high = cast_like(1, value), cast_like(bins - 2, value)
     value = value if value > low else low
     value = value if value < high else high
-    centre = min(int(value), bins - 3)
-    return centre - 1, value - cast_like(centre, value)
+    centre = np.floor(value)
+    centre = centre if centre < high else high - low
+    return centre - low, value - centre
 
 
 @bare_kernel
@@ -110,24 +113,35 @@ def _count(
     histograms: np.ndarray,
 ) -> None:
     # Each sample adds to four whole vectors in `blocks`; overlapping stores into the histogram would stall.
+    use_widest_vectors()
     bins = histograms.shape[1]
+    fixed, moving = on_stack(QUAD, BLOCK, samples), on_stack(QUAD, BLOCK, samples)
+    cells, shares = on_stack((0,), BLOCK, np.int32(0)), on_stack(_WINDOW, BLOCK, blocks)
     for index in range(len(histograms)):
-        for cell in range(len(blocks)):
-            blocks[cell] = 0
-        for i in range(start, stop):
-            value = load(trace, 4 * ((first + index) * len(samples) + i), _QUAD)[0]
-            if value == value:
-                moving_bin, moving_rest = _window(value, bins)
-                fixed_bin, fixed_rest = _window(load(samples, 4 * i, _QUAD)[3], bins)
-                moving_weights = bspline(moving_rest, _WINDOW, 0)
-                fixed_weights = bspline(fixed_rest, _WINDOW, 0)
+        for k in range(len(blocks)):
+            blocks[k] = 0
+        for block in range(start, stop, BLOCK):
+            count = min(BLOCK, stop - block)
+            columns_of(samples, block, count, fixed)
+            columns_of(trace, (first + index) * len(samples) + block, count, moving)
+            for i in range(np.uintp(count)):
+                moving_bin, moving[1, i] = _window(moving[0, i], bins)
+                fixed_bin, fixed_rest = _window(fixed[3, i], bins)
+                cell = np.int32(moving_bin) * np.int32(bins) + np.int32(fixed_bin)
+                cells[0, i] = cell if moving[0, i] == moving[0, i] else -1
+                weights = bspline_scalars(fixed_rest, _WINDOW, 0)
                 for k in range(4):
-                    add_to(blocks, 4 * (moving_bin * bins + fixed_bin + k), moving_weights * fixed_weights[k])
-        for moving_bin in range(bins - 3):
-            for fixed_bin in range(bins):
-                block = load(blocks, 4 * (moving_bin * bins + fixed_bin), _QUAD)
+                    shares[k, i] = weights[k]
+            for i in range(np.uintp(count)):
+                if cells[0, i] >= 0:
+                    moving_weights = widen(bspline(moving[1, i], _WINDOW, 0))
+                    for k in range(4):
+                        add_to(blocks, 4 * (cells[0, i] + k), moving_weights * shares[k, i])
+        for row in range(bins - 3):
+            for column in range(bins):
+                summed = load(blocks, 4 * (row * bins + column), QUAD)
                 for k in range(4):
-                    histograms[index, moving_bin + k, fixed_bin] += block[k]
+                    histograms[index, row + k, column] += summed[k]
 
 
 @bare_kernel
@@ -141,34 +155,57 @@ def _pull_back(
     stop: int,
     sums: np.ndarray,
 ) -> None:
+    use_widest_vectors()
     bins = tables.shape[1]
+    fixed, moving = on_stack(QUAD, BLOCK, samples), on_stack(QUAD, BLOCK, samples)
+    cells, shares = on_stack((0,), BLOCK, np.int32(0)), on_stack(_WINDOW, BLOCK, samples)
+    rows, columns = on_stack(QUAD, BLOCK, samples), on_stack(QUAD, BLOCK, samples)
+    terms = on_stack((0, 0, 0, 0, 0, 0, 0, 0, 0), BLOCK, samples)
     for index in range(len(sums)):
-        pose = first + index
-        along_z = along_y = along_x = zeros(load(samples, 0, _QUAD))
+        pose, skipped = first + index, 0
+        along_z = along_y = along_x = zeros(load(samples, 0, QUAD))
         zz = zy = zx = yy = yx = xx = outer(along_z, along_z)
-        countdown = 0
-        for i in range(start, stop):
-            countdown = countdown - 1 if countdown else stride - 1
-            traced = load(trace, 4 * (pose * len(samples) + i), _QUAD)
-            if not 1 <= traced[0] <= bins - 2:
-                continue
-            sample = load(samples, 4 * i, _QUAD)
-            moving_bin, moving_rest = _window(traced[0], bins)
-            fixed_bin, fixed_rest = _window(sample[3], bins)
-            fixed_weights = bspline(fixed_rest, _WINDOW, 0)
-            corner = (pose * bins + fixed_bin) * bins + moving_bin
-            row = load(tables, corner, _WINDOW) * fixed_weights[0]
-            for k in range(1, 4):
-                row += load(tables, corner + k * bins, _WINDOW) * fixed_weights[k]
-            point, z, y, x = replace(sample, 3, 1), traced[1], traced[2], traced[3]
-            pull = point * total(row * bspline(moving_rest, _WINDOW, 1))
-            along_z, along_y, along_x = along_z + pull * z, along_y + pull * y, along_x + pull * x
-            if not countdown:
-                bend = total(row * bspline(moving_rest, _WINDOW, 2))
-                block = outer(point * max(bend, cast_like(0, bend)), point)
-                zz, zy, zx = zz + block * (z * z), zy + block * (z * y), zx + block * (z * x)
-                yy, yx, xx = yy + block * (y * y), yx + block * (y * x), xx + block * (x * x)
+        for block in range(start, stop, BLOCK):
+            count = min(BLOCK, stop - block)
+            columns_of(samples, block, count, fixed)
+            columns_of(trace, pose * len(samples) + block, count, moving)
+            for i in range(np.uintp(count)):
+                fixed_bin, fixed_rest = _window(fixed[3, i], bins)
+                cells[0, i] = np.int32(fixed_bin) * np.int32(bins) + np.int32(_window(moving[0, i], bins)[0])
+                weights = bspline_scalars(fixed_rest, _WINDOW, 0)
+                for k in range(4):
+                    shares[k, i] = weights[k]
+            # Only the look-up goes sample by sample: the table's four values along the moving bins.
+            for i in range(np.uintp(count)):
+                corner = pose * bins * bins + cells[0, i]
+                row = load(tables, corner, _WINDOW) * shares[0, i]
+                for k in range(1, 4):
+                    row += load(tables, corner + k * bins, _WINDOW) * shares[k, i]
+                store(rows, 4 * np.intp(i), row)
+            columns_of(rows, 0, count, columns)
+            for i in range(np.uintp(count)):
+                rest, zero = _window(moving[0, i], bins)[1], cast_like(0, samples)
+                slopes, bends = bspline_scalars(rest, _WINDOW, 1), bspline_scalars(rest, _WINDOW, 2)
+                pull = bend = zero
+                for k in range(4):
+                    pull, bend = pull + columns[k, i] * slopes[k], bend + columns[k, i] * bends[k]
+                counts = (moving[0, i] >= cast_like(1, zero)) & (moving[0, i] <= cast_like(bins - 2, zero))
+                pull, bend = pull if counts else zero, bend if counts & (bend > zero) else zero
+                z, y, x = moving[1, i], moving[2, i], moving[3, i]
+                terms[0, i], terms[1, i], terms[2, i] = pull * z, pull * y, pull * x
+                terms[3, i], terms[4, i], terms[5, i] = bend * z * z, bend * z * y, bend * z * x
+                terms[6, i], terms[7, i], terms[8, i] = bend * y * y, bend * y * x, bend * x * x
+            for i in range(np.uintp(count)):
+                point = replace(load(samples, 4 * (block + np.intp(i)), QUAD), 3, 1)
+                along_z, along_y = along_z + point * terms[0, i], along_y + point * terms[1, i]
+                along_x += point * terms[2, i]
+            for j in range(skipped, count, stride):
+                point, i = replace(load(samples, 4 * (block + j), QUAD), 3, 1), np.uintp(j)
+                square = outer(point, point)
+                zz, zy, zx = zz + square * terms[3, i], zy + square * terms[4, i], zx + square * terms[5, i]
+                yy, yx, xx = yy + square * terms[6, i], yx + square * terms[7, i], xx + square * terms[8, i]
+            skipped = (skipped - count) % stride
         for k, lanes in enumerate((along_z, along_y, along_x)):
             store(sums, 108 * index + 4 * k, lanes)
-        for k, block in enumerate((zz, zy, zx, yy, yx, xx)):
-            store(sums, 108 * index + 12 + 16 * k, block)
+        for k, square in enumerate((zz, zy, zx, yy, yx, xx)):
+            store(sums, 108 * index + 12 + 16 * k, square)

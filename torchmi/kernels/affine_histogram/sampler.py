@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmi.kernels.interpolate.cpu_point import Taps, evaluate, fits, locate, value_and_gradient
+from torchmi.kernels.affine_histogram.patches import QUAD, columns_of, load_patch, on_stack, totals
+from torchmi.kernels.interpolate.cpu_point import Taps, fits, locate, value_and_gradient
 from torchmi.kernels.runtime import bare_kernel, inline
-from torchmi.kernels.simd import load, prefetch, replace, store, use_widest_vectors, zeros
+from torchmi.kernels.simd import bspline, bspline_scalars, load, outer, prefetch, replace, store, use_widest_vectors, zeros
 
-_QUAD = (0, 0, 0, 0)
-_BLOCK = 256
+BLOCK = 192
 _LOOK_AHEAD = 16
-# In place of a sample's first coefficient.
-_UNSEEN, _AT_EDGE = -1, -2
+_PADDED = BLOCK + _LOOK_AHEAD
+_INNER, _AT_EDGE, _UNSEEN = range(3)
 
 
 class Volume(NamedTuple):
@@ -33,11 +33,6 @@ class Volume(NamedTuple):
     to_bins: np.ndarray
 
 
-def scratch(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `rests` and `corners` that one call of `fill_trace` works in."""
-    return np.empty((3, _BLOCK), samples.dtype), np.zeros(_BLOCK + _LOOK_AHEAD, np.int64)
-
-
 @bare_kernel
 def fill_trace(
     coefficients: np.ndarray,
@@ -48,39 +43,51 @@ def fill_trace(
     samples: np.ndarray,
     matrices: np.ndarray,
     trace: np.ndarray,
-    rests: np.ndarray,
-    corners: np.ndarray,
     first: int,
     last: int,
     start: int,
     stop: int,
 ) -> None:
     """Write the trace of the poses from `first` to `last` and the samples from `start` to `stop`."""
-    gain, offset = to_bins[0], to_bins[1]
-    _, height, width = coefficients.shape
+    use_widest_vectors()
+    gain, offset = to_bins[0], replace(zeros(load(samples, 0, QUAD)), 0, to_bins[1])
+    width, last_plane = coefficients.shape[2], len(taps[0]) - 1
+    points, kinds, corners = on_stack(QUAD, BLOCK, samples), on_stack((0,), BLOCK, width), on_stack(taps[0], _PADDED, width)
+    rests, wz, dz = on_stack((0, 0), BLOCK, samples), on_stack(taps[0], BLOCK, samples), on_stack(taps[0], BLOCK, samples)
+    for k in range(len(taps[0])):
+        for i in range(_PADDED):
+            corners[k, i] = 0
     for pose in range(first, last):
-        for block in range(start, stop, _BLOCK):
-            count = min(_BLOCK, stop - block)
-            _locate_block(coefficients, taps, view, samples, block, count, matrices, pose, rests, corners)
+        for block in range(start, stop, BLOCK):
+            count, row = min(BLOCK, stop - block), 4 * (pose * len(samples) + block)
+            columns_of(samples, block, count, points)
+            _locate_block(coefficients, taps, view, matrices, pose, count, points, kinds, corners, rests, wz, dz)
             if mask.size:
-                _mask_block(mask, view, samples, block, count, matrices, pose, corners)
-            for i in range(count):
-                # Each sample asks for the last plane of a later one: the others are mostly cached by then.
-                ahead = corners[np.uintp(i + _LOOK_AHEAD)] + (len(taps[0]) - 1 - (i & 1)) * height * width
+                _mask_block(mask, view, count, points, kinds)
+            # The rare cases come afterwards, so that this loop keeps its constants in registers.
+            for i in range(np.uintp(count)):
+                if kinds[0, i] != _INNER:
+                    continue
+                # Each sample asks for one of the last planes of a later one: the others are mostly cached by then.
+                ahead = corners[max(last_plane - (np.intp(i) & 1), 0), i + np.uintp(_LOOK_AHEAD)]
                 for j in range(len(taps[1])):
                     prefetch(coefficients, ahead + j * width)
-                corner, row = corners[np.uintp(i)], 4 * (pose * len(samples) + block + i)
-                traced = zeros(load(samples, 0, _QUAD))
-                if corner == _UNSEEN:
-                    store(trace, row, replace(traced, 0, np.nan))
-                    continue
-                if corner >= 0:
-                    tz, ty, tx = rests[0, np.uintp(i)], rests[1, np.uintp(i)], rests[2, np.uintp(i)]
-                    value, z, y, x = evaluate(coefficients, corner, 0, len(taps[0]), tz, ty, tx, taps)
-                else:
-                    value, z, y, x = _evaluate_mirrored(coefficients, samples, block + i, matrices, pose, taps)
-                traced = replace(replace(replace(replace(traced, 0, value), 1, z), 2, y), 3, x) * gain
-                store(trace, row, replace(traced, 0, traced[0] + offset))
+                wy, dy = bspline(rests[0, i], taps[1], 0), bspline(rests[0, i], taps[1], 1)
+                wx, dx = bspline(rests[1, i], taps[2], 0), bspline(rests[1, i], taps[2], 1)
+                weights = outer(wy, wx)
+                patch = slope = zeros(weights)
+                for k in range(len(taps[0])):
+                    plane = load_patch(coefficients, corners[k, i], width, taps[1], taps[2])
+                    patch, slope = patch + plane * wz[k, i], slope + plane * dz[k, i]
+                traced = totals((patch * weights, slope * weights, patch * outer(dy, wx), patch * outer(wy, dx)))
+                store(trace, row + 4 * np.intp(i), traced * gain + offset)
+            for i in range(np.uintp(count)):
+                if kinds[0, i] == _UNSEEN:
+                    store(trace, row + 4 * np.intp(i), replace(offset, 0, np.nan))
+                elif kinds[0, i] == _AT_EDGE:
+                    value, z, y, x = value_and_gradient(coefficients, points[0, i], points[1, i], points[2, i], taps)
+                    traced = replace(replace(replace(replace(offset, 0, value), 1, z), 2, y), 3, x)
+                    store(trace, row + 4 * np.intp(i), traced * gain + offset)
 
 
 @inline
@@ -88,83 +95,64 @@ def _locate_block(
     coefficients: np.ndarray,
     taps: tuple[Taps, ...],
     view: np.ndarray,
-    samples: np.ndarray,
-    block: int,
-    count: int,
     matrices: np.ndarray,
     pose: int,
-    rests: np.ndarray,
+    count: int,
+    points: np.ndarray,
+    kinds: np.ndarray,
     corners: np.ndarray,
+    rests: np.ndarray,
+    wz: np.ndarray,
+    dz: np.ndarray,
 ) -> None:
-    """Each sample's first coefficient and its remainders. This loop vectorises."""
+    """Move the points in place, and find their first coefficient in each plane, their remainders within the planes,
+    and the planes' weights and slopes. This loop vectorises."""
     use_widest_vectors()
     depth, height, width = coefficients.shape
     to_z, to_y, to_x = _rows(matrices, pose)
     low, high = load(view, 0, (0, 0, 0)), load(view, 3, (0, 0, 0))
-    for i in range(count):
-        at = 4 * (block + i)
-        a, b, c = _element(samples, at), _element(samples, at + 1), _element(samples, at + 2)
+    for i in range(np.uintp(count)):
+        a, b, c = points[0, i], points[1, i], points[2, i]
         z, y, x = _project(to_z, a, b, c), _project(to_y, a, b, c), _project(to_x, a, b, c)
+        points[0, i], points[1, i], points[2, i] = z, y, x
         in_view = (z >= low[0]) & (z <= high[0]) & (y >= low[1]) & (y <= high[1]) & (x >= low[2]) & (x <= high[2])
-        z0, rests[0, np.uintp(i)] = locate(z, taps[0])
-        y0, rests[1, np.uintp(i)] = locate(y, taps[1])
-        x0, rests[2, np.uintp(i)] = locate(x, taps[2])
-        inner = fits(z0, taps[0], depth) & fits(y0, taps[1], height) & fits(x0, taps[2], width)
-        corner = (z0 * height + y0) * width + x0 if inner else _AT_EDGE
-        corners[np.uintp(i)] = corner if in_view else _UNSEEN
+        z0, tz = locate(z, taps[0])
+        y0, rests[0, i] = locate(y, taps[1])
+        x0, rests[1, i] = locate(x, taps[2])
+        # Scans have few slices, so mirroring once across them is no rare case.
+        planes_fit = (z0 > -depth) & (z0 + len(taps[0]) < 2 * depth)
+        inner = planes_fit & fits(y0, taps[1], height) & fits(x0, taps[2], width)
+        kinds[0, i] = (_INNER if inner else _AT_EDGE) if in_view else _UNSEEN
+        weights, slopes = bspline_scalars(tz, taps[0], 0), bspline_scalars(tz, taps[0], 1)
+        for k in range(len(taps[0])):
+            plane = depth - 1 - abs(depth - 1 - abs(z0 + k))
+            corners[k, i] = plane * (height * width) + y0 * width + x0 if inner & in_view else 0
+            wz[k, i], dz[k, i] = weights[k], slopes[k]
 
 
 @inline
-def _mask_block(
-    mask: np.ndarray,
-    view: np.ndarray,
-    samples: np.ndarray,
-    block: int,
-    count: int,
-    matrices: np.ndarray,
-    pose: int,
-    corners: np.ndarray,
-) -> None:
-    to_z, to_y, to_x = _rows(matrices, pose)
+def _mask_block(mask: np.ndarray, view: np.ndarray, count: int, points: np.ndarray, kinds: np.ndarray) -> None:
     # The view reaches equally far beyond both ends, so its two bounds add up to the last index.
     last = load(view, 0, (0, 0, 0)) + load(view, 3, (0, 0, 0))
-    for i in range(count):
-        point = load(samples, 4 * (block + i), _QUAD)
-        a, b, c = point[0], point[1], point[2]
+    for i in range(np.uintp(count)):
         if (
-            corners[i] != _UNSEEN
+            kinds[0, i] != _UNSEEN
             and not mask[
-                _nearest(_project(to_z, a, b, c), last[0], mask.shape[0]),
-                _nearest(_project(to_y, a, b, c), last[1], mask.shape[1]),
-                _nearest(_project(to_x, a, b, c), last[2], mask.shape[2]),
+                _nearest(points[0, i], last[0], mask.shape[0]),
+                _nearest(points[1, i], last[1], mask.shape[1]),
+                _nearest(points[2, i], last[2], mask.shape[2]),
             ]
         ):
-            corners[i] = _UNSEEN
-
-
-@inline
-def _evaluate_mirrored(
-    coefficients: np.ndarray, samples: np.ndarray, i: int, matrices: np.ndarray, pose: int, taps: tuple[Taps, ...]
-) -> Any:
-    to_z, to_y, to_x = _rows(matrices, pose)
-    point = load(samples, 4 * i, _QUAD)
-    a, b, c = point[0], point[1], point[2]
-    z, y, x = _project(to_z, a, b, c), _project(to_y, a, b, c), _project(to_x, a, b, c)
-    return value_and_gradient(coefficients, z, y, x, taps)
+            kinds[0, i] = _UNSEEN
 
 
 @inline
 def _rows(matrices: np.ndarray, pose: int) -> Any:
     return (
-        load(matrices, 12 * pose, _QUAD),
-        load(matrices, 12 * pose + 4, _QUAD),
-        load(matrices, 12 * pose + 8, _QUAD),
+        load(matrices, 12 * pose, QUAD),
+        load(matrices, 12 * pose + 4, QUAD),
+        load(matrices, 12 * pose + 8, QUAD),
     )
-
-
-@inline
-def _element(array: np.ndarray, offset: int) -> Any:
-    return array.flat[np.uintp(offset)]
 
 
 @inline

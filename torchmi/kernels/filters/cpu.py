@@ -9,7 +9,7 @@ from torchmi.kernels.filters.cpu_tiles import LINES, ROW, copy, flush, transpose
 from torchmi.kernels.runtime import aligned, bare_kernel, inline, map_spans
 from torchmi.kernels.simd import cast_like, load, store, zeros
 
-_ELEMENTS_PER_TASK = 1 << 16
+_ELEMENTS_PER_TASK = 1 << 18
 
 
 class Band(NamedTuple):
@@ -71,7 +71,7 @@ def sweep(
     def run(start: int, stop: int) -> None:
         _sweep(*arguments, *filters, aligned(sum(lengths) * LINES, source.dtype), start, stop)
 
-    map_spans(run, tiles, _ELEMENTS_PER_TASK // (LINES * max(lengths)))
+    map_spans(run, tiles, _ELEMENTS_PER_TASK // (LINES * max(lengths)), most=4)
 
 
 @bare_kernel

@@ -28,6 +28,8 @@ ImageSimilarity = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 # On real scans, noise makes the true curvature about this share of the one that an estimator offers.
 _USUAL_SCALE = 0.4
+# Fewer samples take about as long as waking a thread and passing the interpreter back and forth.
+_WORTH_A_THREAD = 16_000
 
 
 class Term(Protocol):
@@ -82,7 +84,8 @@ class HistogramTerm:
     def counts(self, poses: np.ndarray) -> np.ndarray:
         """The joint histograms at (B, D+1, D+1) world matrices."""
         matrices = [self._in_indices(side, poses)[0] for side in range(len(self.sides))]
-        return on_host(self._pooled(self._each(lambda side: self.sides[side][0].counts(matrices[side]))))[0]
+        found = self._each(lambda side: self.sides[side][0].counts(matrices[side]), len(poses))
+        return on_host(self._pooled(found))[0]
 
     def quadratic(self, poses: np.ndarray, slopes: np.ndarray) -> Quadratic:
         """The local model at (B, D+1, D+1) world matrices, by parameters that give them (B, K, D+1, D+1) slopes.
@@ -90,10 +93,12 @@ class HistogramTerm:
         On the CPU it stays in NumPy and the fused kernels. Another device is read once.
         """
         moves = [self._in_indices(side, poses, slopes) for side in range(len(self.sides))]
-        parts = self._each(lambda side: self.sides[side][0].linearise(moves[side][0]))
+        parts = self._each(lambda side: self.sides[side][0].linearise(moves[side][0]), len(poses))
         histograms = self._pooled([part.histograms for part in parts])
         losses, tables = with_gradient(self.measure, histograms)
-        pulled = self._each(lambda side: parts[side].pull_back(tables.mT if self.sides[side][1] else tables))
+        own_tables = [tables.mT if swapped else tables for _, swapped in self.sides]
+        # Pulling back takes a quarter of the time of counting.
+        pulled = self._each(lambda side: parts[side].pull_back(own_tables[side]), len(poses) / 4)
         losses, totals, *derivatives = on_host(losses, histograms.sum((1, 2)), *(x for side in pulled for x in side))
         gradient, curvatures = np.zeros(slopes.shape[:2]), []
         for (_, jacobian), pull, bend in zip(moves, derivatives[::2], derivatives[1::2], strict=True):
@@ -134,7 +139,9 @@ class HistogramTerm:
         first, *rest = (each.mT if swapped else each for each, (_, swapped) in zip(histograms, self.sides, strict=True))
         return sum(rest, first)
 
-    def _each(self, task: Callable[[int], Any]) -> list[Any]:
+    def _each(self, task: Callable[[int], Any], poses: float) -> list[Any]:
+        if poses * len(self) < _WORTH_A_THREAD:
+            return [task(side) for side in range(len(self.sides))]
         return map_threads(task, len(self.sides), self.sides[0][0].indices.device)
 
 

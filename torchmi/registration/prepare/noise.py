@@ -46,7 +46,9 @@ def noise_share(voxels: np.ndarray) -> float:
     planes = voxels[None] if voxels.ndim == 2 else np.moveaxis(voxels, np.argmin(voxels.shape), 0)
     planes = planes[np.unique(np.linspace(0, len(planes) - 1, _PLANES + 2)[1:-1].round().astype(int))]
     planes = planes.astype(np.result_type(planes, np.float32), copy=False)
-    residuals = np.abs(np.diff(np.diff(planes, 2, axis=1)[:, :: math.ceil(planes.shape[1] / 64)], 2, axis=2))
+    step = math.ceil(planes.shape[1] / 64)
+    bends = planes[:, :-2:step] - 2 * planes[:, 1:-1:step] + planes[:, 2::step]
+    residuals = np.sort(np.abs(np.diff(bends, 2, axis=2)), None)
     if not residuals.size or not (spread := float(planes.std())):
         return 0.0
-    return float(np.median(residuals)) / 0.6745 / 6 / spread
+    return float(residuals[len(residuals) // 2]) / 0.6745 / 6 / spread

@@ -93,6 +93,7 @@ class Pair:
         self.normals = [_normal(each) for each in self.pyramids] if all(self.thin) else None
         # Shared by the copies that differ only in views or parts.
         self._foregrounds: list[Foreground] = []
+        self._surveys: dict[tuple[float, int, int, Views], Objective] = {}
         self._zoomed: dict[int, Pair] = {}
         self._increments: dict[Freedom, PoseIncrements] = {} if earlier is None else earlier._increments
 
@@ -149,7 +150,7 @@ class Pair:
             fixed, moving = other.pyramids = [self.pyramids[0], self.pyramids[1].zoomed(2.0**octaves)]
             other.spacings = schedule.spacings(fixed.grid, moving.nominal_grid)
             other.others = [each.zoomed(octaves) for each in self.others]
-            other._foregrounds = []
+            other._foregrounds, other._surveys = [], {}
         return self._zoomed[octaves].with_parts(self.parts).seen_as(self.views)
 
     def suited_to(self, pose: np.ndarray) -> Pair:
@@ -197,9 +198,11 @@ class Pair:
 
     def survey(self, spacing: float, count: int, bins: int) -> Objective:
         """MI over whole foregrounds, on which poses far apart can be compared."""
-        return Objective(
-            [each.term(spacing, each._whole_regions(), count, bins, view) for each, view in self._channels()]
-        )
+        key = spacing, count, bins, self.views
+        if key not in self._surveys:
+            terms = [each.term(spacing, each._whole_regions(), count, bins, view) for each, view in self._channels()]
+            self._surveys[key] = Objective(terms)
+        return self._surveys[key]
 
     def term(
         self,

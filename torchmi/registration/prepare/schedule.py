@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchmi.image import Grid
-from torchmi.spline.pyramid import coarse_grid
+from torchmi.spline.pyramid import coarse_shape
 
 # By the number of axes along which an image extends.
 _FEWEST_VOXELS = {1: 16, 2: 700, 3: 4000}
@@ -32,8 +32,8 @@ def spacings(fixed: Grid, moving: Grid, count: int | None = None) -> list[float]
     sizes = [max(float(grid.spacing[np.array(grid.shape) > 1].min()) for grid in grids)]
 
     def worth_adding(spacing: float) -> bool:
-        shapes = [coarse_grid(grid, spacing).shape for grid in grids]
-        shrinks = any(shape != coarse_grid(grid, sizes[-1]).shape for shape, grid in zip(shapes, grids, strict=True))
+        shapes = [coarse_shape(grid, spacing) for grid in grids]
+        shrinks = any(shape != coarse_shape(grid, sizes[-1]) for shape, grid in zip(shapes, grids, strict=True))
         return shrinks and all(_has_enough(shape) for shape in shapes)
 
     while worth_adding(2 * sizes[-1]) if count is None else len(sizes) < count:
@@ -43,7 +43,7 @@ def spacings(fixed: Grid, moving: Grid, count: int | None = None) -> list[float]
 
 def outline_spacing(grid: Grid, sizes: list[float]) -> float:
     """The coarsest of `sizes` that still shows the foreground's outline."""
-    fine_enough = [size for size in sizes if _has_enough(coarse_grid(grid, size).shape, times=8)]
+    fine_enough = [size for size in sizes if _has_enough(coarse_shape(grid, size), times=8)]
     return max(fine_enough, default=sizes[0])
 
 
