@@ -24,7 +24,7 @@ def scatter(weights: np.ndarray, edges: list[np.ndarray], count: int, shifts: np
     steps[missing:] = 2**32 / _GOLDEN_RATIOS[ndim] ** np.arange(1, ndim + 2)
     phases[missing:] = 2**32 * shifts
     points = np.empty((3, count), np.float32)
-    share = count / weights.sum(dtype=np.float64)
+    share = count / weights.sum(-1).sum(dtype=np.float64)
     placed = _scatter(weights, *[np.zeros(2)] * missing, *edges, share, steps, phases, points)
     return points[missing:, :placed].T
 

@@ -51,9 +51,9 @@ class State:
         floor = 1e-9 * diagonal.max(1, keepdims=True) + 1e-30
         extra = self.damping[:, None] * diagonal + floor
         damped = self.curvature + extra[:, :, None] * np.eye(diagonal.shape[1])
-        step = np.nan_to_num(-np.linalg.solve(damped, self.gradient[..., None])[..., 0], posinf=0, neginf=0)
-        length = np.linalg.norm(step, axis=1, keepdims=True)
-        return step / np.maximum(1, length / longest)
+        step = -np.linalg.solve(damped, self.gradient[..., None])[..., 0]
+        step[~np.isfinite(step)] = 0
+        return step / np.maximum(1, _lengths(step) / longest)[:, None]
 
     def update(self, which: np.ndarray, step: np.ndarray, trial: Quadratic, smooth_within: float) -> np.ndarray:
         """Keep or reject the `trial` at the end of each step of the problems `which`; returns which were kept.
@@ -62,25 +62,25 @@ class State:
         shorter than `smooth_within` is also kept if the gradients at its two ends say that it descends.
         """
         gradient = self.gradient[which]
-        descends = ((gradient + trial.gradient) * step).sum(1) < 0
-        is_short = np.linalg.norm(step, axis=1) < smooth_within
-        kept = ((trial.loss < self.loss[which]) | (descends & is_short)) & np.isfinite(trial.loss)
+        descends = np.vecdot(gradient + trial.gradient, step) < 0
+        is_short, usable = _lengths(step) < smooth_within, np.isfinite(trial.loss)
+        kept = ((trial.loss < self.loss[which]) | (descends & is_short)) & usable
 
         change = trial.gradient - gradient
         curvature = self.curvature[which]
         if trial.curvature is not None:
-            offered, measured = _along(trial.curvature, step), (change * step).sum(1)
-            ratio = np.divide(measured, offered, out=np.ones_like(offered), where=offered > 0)
-            scale = np.clip(ratio, self.scale[which] / 4, 4 * self.scale[which]).clip(1e-3, 1e3)
+            offered, measured = _along(trial.curvature, step), np.vecdot(change, step)
+            before = self.scale[which]
+            scale = _between(_between(_ratio(measured, offered, offered > 0, 1), before / 4, 4 * before), 1e-3, 1e3)
             # Only halfway: the ratio is measured in one direction and applied to all.
-            self.scale[which] = np.where(kept, np.sqrt(scale * self.scale[which]), self.scale[which])
-            curvature = np.where(kept[:, None, None], self.scale[which, None, None] * trial.curvature, curvature)
-        usable = np.isfinite(trial.loss)[:, None, None]
-        self.curvature[which] = np.where(usable, _secant_update(curvature, step, change), curvature)
+            self.scale[which] = scale = np.where(kept, np.sqrt(scale * before), before)
+            curvature = np.where(kept[:, None, None], scale[:, None, None] * trial.curvature, curvature)
+        self.curvature[which] = np.where(usable[:, None, None], _secant_update(curvature, step, change), curvature)
 
-        factor = np.where(kept, 1 / _DAMPING_FACTOR, _DAMPING_FACTOR)
+        damping = self.damping[which]
         # After a rejection the damping must be large enough to shorten the next step at all.
-        self.damping[which] = np.maximum(self.damping[which] * factor, np.where(kept, 0, 0.5)).clip(*_DAMPING_RANGE)
+        damping = np.where(kept, damping / _DAMPING_FACTOR, np.maximum(damping * _DAMPING_FACTOR, 0.5))
+        self.damping[which] = _between(damping, *_DAMPING_RANGE)
         moved = which[kept]
         self.parameters[moved] += step[kept]
         self.loss[moved], self.gradient[moved] = trial.loss[kept], trial.gradient[kept]
@@ -116,7 +116,7 @@ def iterate(
     for count in range(evaluations + 1):
         step = state.propose(longest)[active]
         # The first step of a problem may be short only because its curvature is not yet corrected.
-        done = np.linalg.norm(step, axis=1) <= (tolerance if count or strictly else tolerance / 10)
+        done = _lengths(step) <= (tolerance if count or strictly else tolerance / 10)
         if not strictly:
             state.parameters[active[done]] += step[done]
         active, step = active[~done], step[~done]
@@ -130,22 +130,33 @@ def iterate(
     return Solution(state.parameters, state.loss, losses, converged, float(state.scale[0]))
 
 
+# NumPy's own norm and clip spend longer on their arguments than on arrays this small.
+def _lengths(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.vecdot(vectors, vectors))
+
+
+def _between(values: np.ndarray, low: np.ndarray | float, high: np.ndarray | float) -> np.ndarray:
+    return np.minimum(np.maximum(values, low), high)
+
+
+def _ratio(above: np.ndarray | float, below: np.ndarray, where: np.ndarray, otherwise: float) -> np.ndarray:
+    return np.where(where, above / np.where(where, below, 1), otherwise)
+
+
 def _along(curvature: np.ndarray, step: np.ndarray) -> np.ndarray:
-    return np.einsum("bi,bij,bj->b", step, curvature, step)
+    return np.vecdot(np.vecdot(curvature, step[:, None]), step)
 
 
 def _secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """BFGS with Powell's damping: match the gradient's change along the step, and stay positive definite."""
-    predicted = np.einsum("bij,bj->bi", curvature, step)
-    expected = (predicted * step).sum(1)
+    predicted = np.vecdot(curvature, step[:, None])
     change = np.where(np.isfinite(change), change, predicted)
-    measured = (change * step).sum(1)
-    too_flat = measured < 0.2 * expected
-    trust = np.divide(0.8 * expected, expected - measured, out=np.ones_like(expected), where=too_flat)[:, None]
+    expected, measured = np.vecdot(predicted, step), np.vecdot(change, step)
+    trust = _ratio(0.8 * expected, expected - measured, measured < 0.2 * expected, 1)[:, None]
     change = trust * change + (1 - trust) * predicted
 
     def outer(vector: np.ndarray) -> np.ndarray:
-        norm = (vector * step).sum(1)[:, None]
-        return vector[:, :, None] * np.divide(vector, norm, out=np.zeros_like(vector), where=norm > 0)[:, None, :]
+        norm = np.vecdot(vector, step)[:, None]
+        return vector[:, :, None] * _ratio(vector, norm, norm > 0, 0)[:, None, :]
 
     return curvature + outer(change) - outer(predicted)

@@ -33,6 +33,8 @@ from torchmi.kernels.simd import (
 _WINDOW = taps_of(3)
 _PIECE = 24000
 _CURVATURE_SAMPLES = 8192
+# Where the kernel's sums hold each entry of the (3, 4, 3, 4) curvature, whose symmetric blocks it has only once.
+_UNPACKED = np.arange(12, 108).reshape(6, 4, 4)[[[0, 1, 2], [1, 3, 4], [2, 4, 5]]].swapaxes(1, 2)
 
 
 def interpolate(volume: Volume, samples: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -66,8 +68,8 @@ def pull_back(samples: np.ndarray, trace: np.ndarray, tables: np.ndarray) -> tup
     It only steers the steps, so a part of many samples is enough for it.
     """
     # Shifting a table by a constant changes no derivative, and keeps float32's digits for what does.
-    tables = tables - tables.mean((1, 2), keepdims=True)
-    tables = np.ascontiguousarray(tables.swapaxes(1, 2), samples.dtype)
+    means = np.add.reduce(tables, (1, 2), keepdims=True) / tables[0].size
+    tables = (tables - means).mT.astype(samples.dtype, order="C")
     stride = max(1, len(samples) // _CURVATURE_SAMPLES)
 
     def run(first: int, last: int, start: int, stop: int) -> np.ndarray:
@@ -76,18 +78,21 @@ def pull_back(samples: np.ndarray, trace: np.ndarray, tables: np.ndarray) -> tup
         return sums.astype(np.float64)
 
     sums = _combine(_pieces(run, *trace.shape[:2]), len(samples))
-    pairs = sums[:, 3:].reshape(-1, 6, 4, 4)[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
-    return sums[:, :3], stride * pairs.transpose(0, 1, 3, 2, 4)
+    return sums[:, :3], stride * sums.reshape(len(sums), -1).take(_UNPACKED, 1)
 
 
 def _pieces(task: Callable[..., Any], poses: int, count: int) -> list[Any]:
     """task(first pose, last pose, start, stop): threads share the samples if there are many, else the poses."""
+    if poses * count < 2 * _PIECE:
+        return [task(0, poses, 0, count)]
     if count < 2 * _PIECE:
         return map_spans(lambda *span: task(*span, 0, count), poses, _PIECE // max(count, 1), most=4)
     return map_spans(lambda *span: task(0, poses, *span), count, _PIECE, most=2 ** int(np.log2(count / _PIECE) / 2 + 1))
 
 
 def _combine(pieces: list[np.ndarray], count: int) -> np.ndarray:
+    if len(pieces) == 1:
+        return pieces[0]
     return np.concatenate(pieces) if count < 2 * _PIECE else np.sum(pieces, 0)
 
 

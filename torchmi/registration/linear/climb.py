@@ -53,10 +53,13 @@ class Candidate(NamedTuple):
     history: tuple[LevelRecord, ...]
 
 
-def climb(pair: Pair, poses: np.ndarray, freedom: Freedom, favoured: int = 0, hopeless: float = 0.4) -> list[Candidate]:
+def climb(
+    pair: Pair, poses: np.ndarray, freedom: Freedom, favoured: int = 0, hopeless: float = 0.4, is_test: bool = False
+) -> list[Candidate]:
     """The distinct optima that (B, D+1, D+1) poses lead to, best first.
 
-    One with under `hopeless` times the best merit is dropped, unless it is among the first `favoured` poses.
+    One with under `hopeless` times the best merit is dropped, unless it is among the first `favoured` poses. If the
+    climb `is_test` of the first pose, it ends as soon as no other is left.
     """
     found = [Candidate(pose, origin, 0.0, 0.0, ()) for origin, pose in enumerate(poses)]
     if len(found) > _CROWD and len(pair.views) > 1:
@@ -64,6 +67,8 @@ def climb(pair: Pair, poses: np.ndarray, freedom: Freedom, favoured: int = 0, ho
         found = _best_distinct(pair, found, 2 * _ROUNDS[0].survivors, favoured, hopeless)
     for stage in _ROUNDS:
         found = _best_distinct(pair, _round(pair, found, freedom, stage), stage.survivors, favoured, hopeless)
+        if is_test and len(found) == 1 and found[0].origin == 0:
+            break
     return found
 
 

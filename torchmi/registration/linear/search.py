@@ -130,7 +130,9 @@ def _against_look_alikes(pair: Pair, found: list[Candidate], freedom: Freedom, g
     if not len(flips):
         return start
     poses = candidates.level_with(pair, np.stack([start.pose, *flips]), given)
-    again = climb(pair, poses, freedom, favoured=1, hopeless=_HOPELESS_ALIKE[pair.is_planar])
+    again = climb(pair, poses, freedom, favoured=1, hopeless=_HOPELESS_ALIKE[pair.is_planar], is_test=True)
+    if [each.origin for each in again] == [0]:
+        return start
     winner = next(each for each in found if each.pose is start.pose)
     again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
     return _chosen(pair, again + [each for each in found if each is not winner], given)

@@ -24,11 +24,11 @@ def scene_mask(voxels: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
     if (box := _around_content(voxels)) is not None:
         return box
     if voxels.ndim == 2:
-        return _scene_in_plane(voxels[None], spacing)
+        return _scene_in_plane([voxels], spacing)
     for axis in range(3):
         planes = np.moveaxis(voxels, axis, 0)
         some = np.unique(np.linspace(0, len(planes) - 1, 5).round().astype(int))
-        scene = _scene_in_plane(planes[some], np.delete(spacing, axis), frames=len(planes) == 1)
+        scene = _scene_in_plane([planes[index] for index in some], np.delete(spacing, axis), frames=len(planes) == 1)
         if scene is not None:
             return np.expand_dims(scene, axis)
     return None
@@ -50,13 +50,13 @@ def _around_content(voxels: np.ndarray) -> np.ndarray | None:
     return content if np.count_nonzero(content) < content.size / 4 else None
 
 
-def _scene_in_plane(planes: np.ndarray, spacing: np.ndarray, frames: bool = True) -> np.ndarray | None:
-    """The scene of (N, rows, columns) planes that were all taken through one stop."""
-    shape = np.array(planes.shape[1:])
+def _scene_in_plane(planes: list[np.ndarray], spacing: np.ndarray, frames: bool = True) -> np.ndarray | None:
+    """The scene of planes that were all taken through one stop."""
+    shape = np.array(planes[0].shape)
     if shape.min() < 32:
         return None
     steps = np.ceil(shape / _SIDE).astype(int)
-    small = planes[:, :: steps[0], :: steps[1]].astype(np.float32)
+    small = np.stack([plane[:: steps[0], :: steps[1]] for plane in planes]).astype(np.float32)
     if not np.isfinite(small).all():
         return None
     low, high = intensity_range(small, 0.01)

@@ -1,9 +1,11 @@
 """Where in an image the foreground is: its centre and spread, and how densely to sample each place."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy import ndimage
 
-from torchmi.image import Grid
+from torchmi.image import Grid, apply_matrix
 from torchmi.intensity import background_level, box_edges, intensity_range
 from torchmi.similarity.estimator import Level
 
@@ -49,6 +51,7 @@ class Foreground:
         self.detail = np.maximum(interior, (_RIM_DENSITY if has_detail else 1) * rim, dtype=np.float32)
 
         indices = np.array(foreground.nonzero(), np.float64)
+        self._some = indices[:, :: indices.shape[1] // 1009 + 1].T.copy()
         mean, linear = indices.mean(1), self.grid.affine[:-1, :-1]
         indices -= mean[:, None]
         covariance = np.einsum("in,jn->ij", indices, indices) / indices.shape[1] + np.eye(values.ndim) / 12
@@ -60,15 +63,37 @@ class Foreground:
         """The root-mean-square distance of the foreground from its centre."""
         return float(np.sqrt(np.trace(self.spread)))
 
+    def share_in(self, other: Foreground, pose: np.ndarray) -> float:
+        """Of the foreground that the world matrix `pose` leads into the other's grid, the share in its region."""
+        matrix = np.linalg.inv(other.grid.affine) @ pose @ self.grid.affine
+        landed = apply_matrix(matrix, self._some).round().astype(int)
+        landed = landed[((landed >= 0) & (landed < other.grid.shape)).all(1)]
+        return float(other.region[tuple(landed.T)].mean()) if len(landed) else 0.0
+
     def overlap(self, other: Grid, pose: np.ndarray) -> np.ndarray:
         """Booleans: where the world matrix `pose` leads into another grid, or within a voxel of it."""
-        matrix = (np.linalg.inv(other.affine) @ pose @ self.grid.affine).astype(np.float32)
-        axes = np.ix_(*(np.arange(length, dtype=np.float32) for length in self.grid.shape))
-        inside = np.ones(self.grid.shape, bool)
-        for row, length in zip(matrix, other.shape, strict=False):
-            steps = (step * axis for step, axis in zip(row, axes, strict=False))
-            inside &= np.abs(sum(steps, row[-1] - (length - 1) / 2)) <= length / 2 + np.abs(row[:-1]).sum()
-        return inside
+        matrix = (np.linalg.inv(other.affine) @ pose @ self.grid.affine)[:-1]
+        *across, along = np.ix_(*map(np.arange, self.grid.shape))
+        # Each line along the last axis enters and leaves the other grid once.
+        first, last = np.float64(0), np.float64(along.size)
+        for row, length in zip(matrix, other.shape, strict=True):
+            start = sum((step * axis for step, axis in zip(row, across, strict=False)), row[-1] - (length - 1) / 2)
+            reach, rate = length / 2 + np.abs(row[:-1]).sum(), np.copysign(max(abs(row[-2]), 1e-12), row[-2])
+            first = np.maximum(first, -start / rate - reach / abs(rate))
+            last = np.minimum(last, -start / rate + reach / abs(rate))
+        first, last, along = (each.astype(np.float32) for each in (first, last, along))
+        return (along >= first) & (along <= last)
+
+
+def steepness(level: Level) -> float:
+    """The share of a volume's strong edges that one voxel step climbs, of what four steps do: 1/4 if all is blurred."""
+    planes = level.spline.coefficients.permute(np.argsort(-level.grid.spacing.round(2), kind="stable").tolist())
+    some = planes[np.linspace(0, len(planes) - 1, 5)[1:-1].round().astype(int).tolist()].cpu().numpy()
+    # Summing neighbouring lines keeps noise from passing for sharpness.
+    lines = some[:, :-2:3] + some[:, 1:-1:3] + some[:, 2::3]
+    lines = lines[..., :-2] + 4 * lines[..., 1:-1] + lines[..., 2:]
+    one, four = (intensity_range(np.abs(lines[..., step:] - lines[..., :-step]), 0.01)[1] for step in (1, 4))
+    return one / four if four else 0.0
 
 
 def _standing_out(values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from torchmi.registration.engine.parts import Parts
 from torchmi.registration.engine.solve import ESTIMATORS
 from torchmi.registration.engine.terms import HistogramTerm, ImageTerm, Term
 from torchmi.registration.prepare import sampling, schedule
-from torchmi.registration.prepare.foreground import Foreground
+from torchmi.registration.prepare.foreground import Foreground, steepness
 from torchmi.registration.prepare.inputs import SIDES, Inputs
 from torchmi.registration.prepare.pyramid import ImagePyramid, in_own_terms, share_limits
 from torchmi.registration.prepare.views import AS_THEY_ARE, FOR_PICTURES, FOR_VOLUMES, View, Views
@@ -28,6 +28,10 @@ from torchmi.similarity.measures import LOSSES, Measure
 Densities = list[np.ndarray | None]
 _NO_PARTS = Parts()
 _OUTLINE_DENSITY = 0.03
+# With fewer slices to a foreground's radius, the inside alone gives a worse pose than the outline's bias would.
+_FEW_SLICES = 35
+_SAME_OUTLINE = 0.98
+_ALIKE_STEEPNESS = math.sqrt(0.5)
 
 
 class Pair:
@@ -261,16 +265,32 @@ class Pair:
         # The outline is what draws a coarse pose in, and what would bias the final one. The other papers define
         # their estimators with the samples in the fixed image.
         is_two_way = kind is Parzen and pose is not None
-        densities = self.densities(pose, detail=level == 0, sides=(0, 1) if is_two_way else (0,))
+        with_outline = level == 0 and self._trusts_outline(pose)
+        densities = self.densities(pose, level == 0 and not with_outline, sides=(0, 1) if is_two_way else (0,))
         voxels = sum(
-            np.mean(density > 0) * math.prod(each.level(self.spacings[0]).grid.shape)
+            np.count_nonzero(density > 0) / density.size * math.prod(each.level(self.spacings[0]).grid.shape)
             for each, density in zip(self.pyramids, densities, strict=True)
             if density is not None
         )
         ndim = self.pyramids[0].grid.ndim
         count = schedule.sample_count(float(voxels), ndim, level, settings.samples, self.views != AS_THEY_ARE)
         bins = settings.bins or schedule.grey_cone(count, ndim)
+        if with_outline and not settings.samples:
+            # The outline's strong edges say more than twice as much for each sample.
+            count //= 2
         return self.term(spacing, densities, count, bins, view, measure, kind)
+
+    def _trusts_outline(self, pose: np.ndarray | None) -> bool:
+        """Whether volumes of few slices have the same outline, blurred alike. Otherwise each puts it elsewhere."""
+        if pose is None or any(self.thin) or self.is_planar or self.views != AS_THEY_ARE:
+            return False
+        fixed, moving = self.foregrounds
+        if fixed.radius > _FEW_SLICES * max(each.nominal_grid.spacing.max() for each in self.pyramids):
+            return False
+        if min(fixed.share_in(moving, pose), moving.share_in(fixed, np.linalg.inv(pose))) < _SAME_OUTLINE:
+            return False
+        blurrier, sharper = sorted(steepness(each.level(self.spacings[0])) for each in self.pyramids)
+        return blurrier > _ALIKE_STEEPNESS * sharper
 
     def _channels(self) -> list[tuple[Pair, View]]:
         return [(each.seen_as(self.views), view) for each in self.contrasts for view in self.views]

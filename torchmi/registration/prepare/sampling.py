@@ -39,5 +39,5 @@ def scattered(shape: tuple[int, ...], count: int, seed: int, density: np.ndarray
     ]
     masses = density.astype(np.float32)
     for axis in range(ndim):
-        masses.swapaxes(0, axis)[[0, -1]] /= 2
+        masses.swapaxes(0, axis)[:: max(masses.shape[axis] - 1, 1)] /= 2
     return scatter(masses, edges, count, np.random.default_rng(seed).random(ndim + 1))
