@@ -29,6 +29,7 @@ _CONVINCING_SHARPNESS = 0.2
 _CONVINCING_AGREEMENT = 21
 _LENIENCE = 0.4
 _SHARED_OUTLINES = 0.2
+_ONE_BIT = np.log(2)
 _NEEDLE = 0.6
 _CLEAR = {"information": 0.35, "peak": 0.045, "sharpness": 0.12}
 _GIVE_A_START = 'give landmarks or an initial pose, with search="none"'
@@ -83,6 +84,11 @@ def is_convincing(pair: Pair, pose: np.ndarray, freedom: Freedom, runners_up: di
 def plain_suffices(pair: Pair, pose: np.ndarray) -> bool:
     """Whether volumes' intensities, as they are, say enough about each other. A picture's lighting can mislead."""
     return not pair.is_planar and _survey(pair.suited_to(pose), pose)["information"] > _SHARED_OUTLINES
+
+
+def shades_correspond(pair: Pair, pose: np.ndarray) -> bool:
+    """Whether each picture's intensities nearly determine the other's."""
+    return _survey(pair.suited_to(pose), pose)["information"] > _ONE_BIT
 
 
 def has_peak(pair: Pair, pose: np.ndarray, freedom: Freedom, runners_up: dict[str, float], lenient: bool) -> bool:

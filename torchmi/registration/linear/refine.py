@@ -10,6 +10,8 @@ from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.problems import PoseProblem
 from torchmi.registration.engine.solve import DERIVATIVE_FREE, optimise, step_limits
+from torchmi.registration.linear.climb import distance
+from torchmi.registration.linear.quality import shades_correspond
 from torchmi.registration.linear.search import Start
 from torchmi.registration.prepare import schedule
 from torchmi.registration.prepare.pair import Pair
@@ -22,6 +24,8 @@ _SAMPLED_TOLERANCE = 0.015
 _MANY_SAMPLES = 300_000
 # In nats. Below this range there is no match to make more exact.
 _WEAK = 0.05, 0.26
+# In voxels: what noise alone can put between the optima of two measures.
+_SAME_OPTIMUM = 0.2
 # Images that share this little detail on so many voxels, by whether they are planar, share none that is finer.
 _FAINT = 0.12
 _ENOUGH_VOXELS = {True: 60_000, False: 1_000_000}
@@ -58,8 +62,20 @@ def refine(pair: Pair, start: Start, freedom: Freedom, settings: Settings, progr
         # Images that share little, such as PET and MR, have a flat optimum that the choice of samples moves.
         more = replace(settings, samples=4 * record.samples, bins=record.bins)
         history[-1] = _solve_level(pair, pose, freedom, more, 0, spacings[0], rehearse=False)
+    if pair.goes_by_edges and pair.is_automatic and _is_default(settings):
+        history[-1] = _with_shades(pair, history[-1], freedom, settings, level)
     searched = [record for record in start.history if record.spacing > spacings[-1] and settings.levels is None]
     return searched + history
+
+
+def _with_shades(pair: Pair, record: LevelRecord, freedom: Freedom, settings: Settings, level: int) -> LevelRecord:
+    """A picture's last level again with plain MI, which noise disturbs less, unless the lighting draws that away."""
+    pose = np.array(record.matrix)
+    if not shades_correspond(pair, pose):
+        return record
+    again = _solve_level(pair.seen_as(AS_THEY_ARE), pose, freedom, settings, level, record.spacing)
+    moved = distance(np.array(again.matrix), pose, pair.foregrounds[0]) / pair.pyramids[1].zoom
+    return again if moved < _SAME_OPTIMUM * record.spacing else record
 
 
 def _is_default(settings: Settings) -> bool:
