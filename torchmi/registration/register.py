@@ -107,7 +107,8 @@ def register(
     report = _never_backwards(progress)
     with own_autograd():
         report("reading", 0.0)
-        result = call.run(call.read(fixed, moving), report)
+        inputs = call.read(fixed, moving)
+        result = call.run(inputs, call.prepare(inputs), report)
     result.sources = source_files(fixed=fixed, moving=moving, **call.sources)
     report("done", 1.0)
     return result
@@ -175,15 +176,13 @@ class Call:
             raise InputError(f"landmarks must be (fixed points, moving points), not {len(self.landmarks)} items")
         return from_landmarks(self.landmarks[0], self.landmarks[1], freedom_of(self.settings), inputs.images[0].ndim)
 
-    def run(self, inputs: Inputs, progress: Progress, pair: Pair | None = None) -> Result:
-        """Register the images, whose `pair` may be prepared already."""
+    def run(self, inputs: Inputs, pair: Pair, progress: Progress) -> Result:
+        """Register the images, of which `pair` is the prepared form."""
         given = self.first_guess(inputs)
         if self.model is not None:
-            result = predict_stages(
-                self.model, inputs, lambda read: pair or self.prepare(read), given, self.settings, progress
-            )
+            result = predict_stages(self.model, inputs, pair, given, self.settings, progress)
         else:
-            result = optimise_stages(inputs, pair or self.prepare(inputs), self.layer, given, self.settings, progress)
+            result = optimise_stages(inputs, pair, self.layer, given, self.settings, progress)
         result.settings = self._recorded(result.settings)
         return result
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchmi.errors import InputError
 from torchmi.image import Image
-from torchmi.intensity import finite_sample, intensity_range
+from torchmi.intensity import finite_sample
 from torchmi.io.images import ImageLike, as_array, as_image
 from torchmi.io.voxels import volume_of
 from torchmi.objects import is_bare
@@ -118,7 +118,7 @@ class _Follower:
             self.errors.append(error)
             stays = Affine(fixed.ndim).requires_grad_(False) if self._last is None else self._last.transform
             return Result(stays, fixed, moving, call.settings, [], "doubtful", str(error))
-        result = call.run(inputs, progress, pair)
+        result = call.run(inputs, pair, progress)
         if not is_linear(result.transform):
             raise InputError(_LINEAR_ONLY)
         if result.status == "ok":
@@ -130,8 +130,8 @@ class _Follower:
 
 def _first_with_content(series: Image) -> int:
     volumes = np.moveaxis(as_array(series), -1, 0)
-    ranges = (intensity_range(finite_sample(volume, np.inf), 0) for volume in volumes)
-    first = next((index for index, (low, high) in enumerate(ranges) if low < high), 0)
+    known = (finite_sample(volume, np.inf) for volume in volumes)
+    first = next((index for index, values in enumerate(known) if (values != values[:1]).any()), 0)
     if first:
         warnings.warn(f"the series begins with blank volumes; volume {first} is the fixed image", stacklevel=3)
     return first

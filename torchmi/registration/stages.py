@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -74,7 +73,7 @@ def optimise_stages(
 def predict_stages(
     model: nn.Module,
     inputs: Inputs,
-    prepare: Callable[[Inputs], Pair],
+    pair: Pair,
     given: np.ndarray | Transform | None,
     settings: Settings,
     progress: Progress,
@@ -84,9 +83,8 @@ def predict_stages(
 
     if isinstance(given, Transform):
         raise InputError("a network starts from a linear transform, and initial is deformable")
-    first, pair = None, None
+    first = None
     if kind := preparation_of(model).linear_kind:
-        pair = prepare(inputs)
         start = np.eye(inputs.images[0].ndim + 1) if given is None else given
         linear = replace(settings, transform=kind)
         layer, history, quality = _linear_before(inputs, pair, start, linear, _within(progress, 0.0, 0.5))
@@ -97,13 +95,13 @@ def predict_stages(
         model, inputs.images[0], inputs.images[1], masks[0], masks[1], first.matrix if first else None, settings.device
     )
     if not is_linear(transform):
-        pair, progress = pair or prepare(inputs), _within(progress, 0.5 if first else 0.0, 1.0)
+        progress = _within(progress, 0.5 if first else 0.0, 1.0)
         return _predicted_deformation(inputs, pair, transform, first, settings, progress)
     pose = linear_part(transform)
     rotation = pose[:-1, :-1]
     if not np.allclose(rotation @ rotation.T, np.eye(len(rotation)), atol=1e-4):
         settings = replace(settings, transform="affine")
-    pair, freedom = pair or prepare(inputs), freedom_of(settings)
+    freedom = freedom_of(settings)
     if settings.refine:
         return optimise_stages(inputs, pair, None, pose, replace(settings, search="none"), progress)
     quality = challenged(pair, pose, freedom, check_quality(pair, pose, freedom))

@@ -7,7 +7,17 @@ import numpy as np
 from torchmi.kernels.affine_histogram.patches import QUAD, columns_of, load_patch, on_stack, totals
 from torchmi.kernels.interpolate.cpu_point import Taps, fits, locate, value_and_gradient
 from torchmi.kernels.runtime import bare_kernel, inline
-from torchmi.kernels.simd import bspline, bspline_scalars, load, outer, prefetch, replace, store, use_widest_vectors, zeros
+from torchmi.kernels.simd import (
+    bspline,
+    bspline_scalars,
+    load,
+    outer,
+    prefetch,
+    replace,
+    store,
+    use_widest_vectors,
+    zeros,
+)
 
 BLOCK = 192
 _LOOK_AHEAD = 16
@@ -52,8 +62,16 @@ def fill_trace(
     use_widest_vectors()
     gain, offset = to_bins[0], replace(zeros(load(samples, 0, QUAD)), 0, to_bins[1])
     width, last_plane = coefficients.shape[2], len(taps[0]) - 1
-    points, kinds, corners = on_stack(QUAD, BLOCK, samples), on_stack((0,), BLOCK, width), on_stack(taps[0], _PADDED, width)
-    rests, wz, dz = on_stack((0, 0), BLOCK, samples), on_stack(taps[0], BLOCK, samples), on_stack(taps[0], BLOCK, samples)
+    points, kinds, corners = (
+        on_stack(QUAD, BLOCK, samples),
+        on_stack((0,), BLOCK, width),
+        on_stack(taps[0], _PADDED, width),
+    )
+    rests, wz, dz = (
+        on_stack((0, 0), BLOCK, samples),
+        on_stack(taps[0], BLOCK, samples),
+        on_stack(taps[0], BLOCK, samples),
+    )
     for k in range(len(taps[0])):
         for i in range(_PADDED):
             corners[k, i] = 0

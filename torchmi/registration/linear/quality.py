@@ -42,6 +42,11 @@ class Quality(NamedTuple):
     reason: str | None
 
     @property
+    def shares_edges(self) -> bool:
+        """Whether two pictures' edges agree better than chance has them agree anywhere."""
+        return self.evidence["agreement"] > _LEAST_AGREEMENT
+
+    @property
     def is_convincing(self) -> bool:
         """Whether the pose passed on evidence that a wrong one does not have."""
         if self.reason is not None:

@@ -1,5 +1,6 @@
 """The linear stage: search, choose the measure, refine, judge."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -7,13 +8,15 @@ import numpy as np
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.linear.quality import Quality, check_quality, check_spots, plain_suffices, weigh
 from torchmi.registration.linear.refine import refine
-from torchmi.registration.linear.search import find_start, runners_up_of, settle, start_from_spots
+from torchmi.registration.linear.search import Start, find_start, runners_up_of, settle, start_from_spots
 from torchmi.registration.prepare.pair import Pair
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress, Settings
 
 # A correlation of two images' spots that a chance meeting of a few does not reach.
 _MOST_SPOTS = 0.6
+# In nats. Images that share more on their coarsest level show more than a few spots.
+_BEYOND_SPOTS = 0.1
 
 
 class Alignment(NamedTuple):
@@ -40,14 +43,29 @@ def align(
     pair = pair.suited_to(start.pose)
     is_plain = start.is_plain or plain_suffices(pair, start.pose)
     chosen = pair.in_detail() if pair.is_automatic and not is_plain else pair
-    history = refine(chosen, start, freedom, settings, progress)
-    pose = np.array(history[-1].matrix)
-    quality = check_quality(chosen, pose, freedom, start.runners_up, settings.is_deformable)
-    if settings.search in ("auto", "global") and not quality.is_convincing and not is_plain:
-        return _by_spots(pair.suited_to(given), given, freedom, settings, progress) or Alignment(pose, history, quality)
-    if settings.search not in ("auto", "global") and settings.multiscale == "pyramid" and not settings.is_deformable:
-        quality = challenged(pair, pose, freedom, quality)
-    return Alignment(pose, history, quality)
+
+    def refined(seen: Pair, start: Start, choices: Settings) -> Alignment:
+        history = refine(seen, start, freedom, choices, progress)
+        pose = np.array(history[-1].matrix)
+        return Alignment(pose, history, check_quality(chosen, pose, freedom, start.runners_up, settings.is_deformable))
+
+    found = refined(chosen, start, settings)
+    if settings.search not in ("auto", "global"):
+        if settings.multiscale == "pyramid" and not settings.is_deformable:
+            return found._replace(quality=challenged(pair, found.pose, freedom, found.quality))
+        return found
+    evidence, is_ok = found.quality.evidence, found.quality.reason is None
+    if is_plain or found.quality.is_convincing or (is_ok and evidence["information"] > _BEYOND_SPOTS):
+        return found
+    if spotted := _by_spots(pair.suited_to(given), given, freedom, settings, progress):
+        return spotted
+    if chosen.goes_by_edges and not found.quality.shares_edges:
+        # Pictures with no detail in common may still have their shades.
+        rough = replace(settings, samples=settings.samples or found.history[-1].samples)
+        shaded = refined(pair, Start(found.pose, start.runners_up), rough)
+        if shaded.quality.evidence["agreement"] > evidence["agreement"] - 1:
+            return shaded
+    return found
 
 
 def _by_spots(
