@@ -46,10 +46,11 @@ def main(argv: Sequence[str]) -> int:
     draw_here = arguments.no_report or "matplotlib.figure" in sys.modules
     with (
         nullcontext() if draw_here else worker.standby(),
-        nullcontext() if "torch" in sys.modules else quick_start(),
         progress_bar(arguments.quiet) as progress,
         compile_note(arguments.quiet),
     ):
+        if "torch" not in sys.modules:
+            quick_start(2 if suffix_of(Path(arguments.fixed)) in PICTURE_SUFFIXES else 3)
         result = job.run(progress)
         progress("writing", 1.0)
         result.save(output, arguments.overwrite, report=not arguments.no_report)

@@ -1,30 +1,31 @@
-"""On a first run, a second process compiles into the cache the kernels that a registration needs last."""
+"""On a first run, other processes compile a registration's kernels into the cache while this one imports torch."""
 
 import gc
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from types import FunctionType
 
 from torchmi.kernels.cache import KernelCache
 
 
-@contextmanager
-def head_start() -> Iterator[None]:
-    """Have that process run during the block, if there is a core for it and something to compile."""
+def head_start(ndim: int) -> None:
+    """Compile the usual kernels for images of `ndim` axes, if none is cached and there are cores to share the work."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if cores < 2 or os.environ.get("OMP_NUM_THREADS") == "1" or not _is_first_run():
-        yield
         return
-    nowhere = subprocess.DEVNULL
-    with subprocess.Popen([sys.executable, "-P", "-m", __name__], stdin=nowhere, stderr=nowhere) as process:
-        try:
-            yield
-        finally:
-            process.kill()
+    quiet, environment = subprocess.DEVNULL, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    with ExitStack() as stack:
+        helpers = []
+        for share in _SHARES:
+            command = [sys.executable, "-P", "-m", __name__, share, str(ndim)]
+            helpers.append(stack.enter_context(subprocess.Popen(command, stdin=quiet, stderr=quiet, env=environment)))
+            stack.callback(helpers[-1].kill)
+        _compile_warp(ndim)
+        for helper in helpers:
+            helper.wait()
 
 
 def _is_first_run() -> bool:
@@ -39,21 +40,45 @@ def _is_first_run() -> bool:
     return not any(Path(cache.cache_path).glob(f"{cache._release}-*"))
 
 
-def _compile() -> None:
-    gc.disable()
-    import numpy as np
+def _compile_warp(ndim: int) -> None:
     import torch
 
-    from torchmi.kernels.affine_histogram import parzen
     from torchmi.kernels.interpolate.op import FILL, Positions, sample
 
-    samples, trace = np.zeros((2, 4), np.float32), np.zeros((1, 2, 4), np.float32)
-    histograms = np.zeros((1, 8, 8))
+    shape = (4,) * ndim
+    sample(torch.zeros(1, 1, *shape), Positions(torch.eye(ndim, ndim + 1)[None], None, shape), 3, FILL)
+
+
+def _compile_sampler(ndim: int) -> None:
+    import numpy as np
+
+    from torchmi.kernels.affine_histogram.parzen import interpolate
+    from torchmi.kernels.affine_histogram.sampler import Volume
+    from torchmi.kernels.interpolate.cpu_point import volume_taps
+    from torchmi.kernels.low_discrepancy import scatter
+
+    voxels, view, gains = (np.zeros(shape, np.float32) for shape in ((4, 4, 4), (2, 3), 2))
+    volume = Volume(voxels, volume_taps(3, ndim), np.empty((0, 0, 0), bool), view, gains)
+    interpolate(volume, np.zeros((2, 4), np.float32), np.zeros((1, 3, 4), np.float32))
+    scatter(voxels + 1, [np.arange(5.0)] * 3, 2, np.zeros(4))
+
+
+def _compile_histograms(_: int) -> None:
+    import numpy as np
+
+    from torchmi.kernels.affine_histogram import parzen
+    from torchmi.kernels.filters.cpu import sweep
+
+    samples, trace, histograms = np.zeros((2, 4), np.float32), np.zeros((1, 2, 4), np.float32), np.zeros((1, 8, 8))
+    sweep(samples, samples, 1, (-0.5,), 0.0)
     parzen._count(samples, trace, np.empty(256), 0, 0, 2, histograms)
     parzen.pull_back(samples, trace, histograms)
-    for degree in (1, 3):
-        sample(torch.zeros(1, 1, 4, 4, 4), Positions.at(torch.zeros(1, 3, 2)), degree, FILL)
 
+
+_SHARES = {"sampler": _compile_sampler, "histograms": _compile_histograms}
 
 if __name__ == "__main__":
-    _compile()
+    gc.disable()
+    _SHARES[sys.argv[1]](int(sys.argv[2]))
+    # The cache's files are closed, and the caller is waiting.
+    os._exit(0)

@@ -1,4 +1,9 @@
-"""How kernels are chosen, compiled and spread over threads."""
+"""How kernels are chosen, compiled and spread over threads.
+
+Torch is imported only where it is called, so that `head_start` can compile kernels without waiting for it.
+"""
+
+from __future__ import annotations
 
 import functools
 import math
@@ -6,15 +11,16 @@ import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numba
 import numpy as np
-import torch
 from numba.core import event
-from torch import Tensor
 
 from torchmi.kernels.cache import KernelCache
+
+if TYPE_CHECKING:
+    import torch
 
 T = TypeVar("T")
 
@@ -22,13 +28,15 @@ T = TypeVar("T")
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 
 
-def use_fused(tensor: Tensor) -> bool:
+def use_fused(tensor: torch.Tensor) -> bool:
     """Whether the fused kernels serve this tensor. TORCHMI_KERNELS=portable or triton turns them off."""
     return tensor.device.type == "cpu" and os.environ.get("TORCHMI_KERNELS") not in ("portable", "triton")
 
 
-def empty(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+def empty(shape: tuple[int, ...], dtype: torch.dtype) -> torch.Tensor:
     """An uninitialised CPU tensor. NumPy asks for huge pages, which are far cheaper to touch."""
+    import torch
+
     if math.prod(shape) * dtype.itemsize < 1 << 22:
         return torch.empty(shape, dtype=dtype, device="cpu")
     return torch.from_numpy(np.empty(shape, str(dtype).removeprefix("torch.")))
@@ -76,9 +84,11 @@ def map_threads(task: Callable[[int], T], count: int, device: torch.device | Non
     Callers cut their work into pieces that do not depend on the thread count and combine the results in
     order, so every thread count gives the same bits.
     """
-    if device is not None and device.type != "cpu":
+    if count < 2 or (device is not None and device.type != "cpu"):
         # Tasks that drive an accelerator take turns: Apple's takes work from one thread only.
         return [task(index) for index in range(count)]
+    import torch
+
     results: list[Any] = [None] * count
     pending = iter(range(count))
 

@@ -15,7 +15,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable
 
 from torchmi.kernels.bspline import tap_polynomials
 
@@ -215,22 +215,19 @@ def bspline(_: Any, fraction: Any, taps: Any, order: Any) -> Any:
 
 
 def _define_arithmetic(instruction: str, *operators: Any) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        lanes = left if isinstance(left, Lanes) else right
+    # Lowered directly: numba would compile an `overload` as a function of its own for each pair of types.
+    def result(left: Any, right: Any) -> Lanes | None:
+        return next((each for each in (left, right) if isinstance(each, Lanes)), None)
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = (_spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True))
-            return getattr(builder, instruction)(*operands, flags=_FLAGS)
-
-        return lanes(left, right), generate
-
-    def select(left, right):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        if isinstance(left, Lanes) or isinstance(right, Lanes):
-            return lambda left, right: apply(left, right)
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        lanes = signature.return_type
+        operands = (_spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True))
+        return getattr(builder, instruction)(*operands, flags=_FLAGS)
 
     for symbol in operators:
-        overload(symbol, jit_options={"forceinline": True})(select)
+        type_callable(symbol)(lambda _: result)
+        for kinds in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
+            lower_builtin(symbol, *kinds)(generate)
 
 
 _define_arithmetic("fadd", operator.add, operator.iadd)
@@ -238,15 +235,14 @@ _define_arithmetic("fsub", operator.sub, operator.isub)
 _define_arithmetic("fmul", operator.mul, operator.imul)
 
 
-@intrinsic
-def _extract(_: Any, lanes: Any, index: Any) -> Any:
-    return lanes.dtype(lanes, index), lambda context, builder, signature, args: builder.extract_element(*args)
+@type_callable(operator.getitem)
+def _type_of_lane(_: Any) -> Any:
+    return lambda lanes, index: lanes.dtype if isinstance(lanes, Lanes) else None
 
 
-@overload(operator.getitem, jit_options={"forceinline": True})
-def _getitem(lanes, index):  # type: ignore[no-untyped-def]
-    if isinstance(lanes, Lanes):
-        return lambda lanes, index: _extract(lanes, index)
+@lower_builtin(operator.getitem, Lanes, types.Integer)
+def _lane(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.extract_element(*args)
 
 
 @overload(len, jit_options={"forceinline": True})

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmi.kernels.affine_histogram.patches import QUAD, columns_of, load_patch, on_stack, totals
-from torchmi.kernels.interpolate.cpu_point import Taps, fits, locate, value_and_gradient
+from torchmi.kernels.interpolate.cpu_point import Taps, fits, locate, mirrored_value_and_gradient
 from torchmi.kernels.runtime import bare_kernel, inline
 from torchmi.kernels.simd import (
     bspline,
@@ -103,7 +103,8 @@ def fill_trace(
                 if kinds[0, i] == _UNSEEN:
                     store(trace, row + 4 * np.intp(i), replace(offset, 0, np.nan))
                 elif kinds[0, i] == _AT_EDGE:
-                    value, z, y, x = value_and_gradient(coefficients, points[0, i], points[1, i], points[2, i], taps)
+                    z, y, x = points[0, i], points[1, i], points[2, i]
+                    value, z, y, x = mirrored_value_and_gradient(coefficients, z, y, x, taps)
                     traced = replace(replace(replace(replace(offset, 0, value), 1, z), 2, y), 3, x)
                     store(trace, row + 4 * np.intp(i), traced * gain + offset)
 

@@ -42,12 +42,20 @@ def mirror(index: int, size: int) -> int:
 @inline
 def value_and_gradient(coefficients: np.ndarray, z: Any, y: Any, x: Any, taps: tuple[Taps, ...]) -> Any:
     """(value, d/dz, d/dy, d/dx) of a contiguous 3-D array of coefficients with mirror boundaries."""
-    depth, height, width = coefficients.shape
+    _, height, width = coefficients.shape
     z0, tz = locate(z, taps[0])
     y0, ty = locate(y, taps[1])
     x0, tx = locate(x, taps[2])
     if fits(y0, taps[1], height) & fits(x0, taps[2], width):
-        return evaluate(coefficients, y0 * width + x0, z0, depth, tz, ty, tx, taps)
+        return _within_planes(coefficients, y0 * width + x0, z0, tz, ty, tx, taps)
+    return mirrored_value_and_gradient(coefficients, z, y, x, taps)
+
+
+@inline
+def mirrored_value_and_gradient(coefficients: np.ndarray, z: Any, y: Any, x: Any, taps: tuple[Taps, ...]) -> Any:
+    """The same at any point, and more slowly."""
+    depth, height, _ = coefficients.shape
+    (z0, tz), (y0, ty), (x0, tx) = locate(z, taps[0]), locate(y, taps[1]), locate(x, taps[2])
     wz, dz = bspline(tz, taps[0], 0), bspline(tz, taps[0], 1)
     wy, dy = bspline(ty, taps[1], 0), bspline(ty, taps[1], 1)
     wx, dx = bspline(tx, taps[2], 0), bspline(tx, taps[2], 1)
@@ -68,14 +76,11 @@ def fits(first: int, taps: Taps, size: int) -> bool:
 
 
 @inline
-def evaluate(
-    coefficients: np.ndarray, corner: int, z0: int, depth: int, tz: Any, ty: Any, tx: Any, taps: tuple[Taps, ...]
+def _within_planes(
+    coefficients: np.ndarray, corner: int, z0: int, tz: Any, ty: Any, tx: Any, taps: tuple[Taps, ...]
 ) -> Any:
-    """`value_and_gradient` where the taps fit in the planes, which are counted from the flat `corner` on.
-
-    With `z0` at 0 and the number of taps as `depth`, the mirroring compiles away.
-    """
-    _, height, width = coefficients.shape
+    """`value_and_gradient` where the taps fit in the planes, from the flat `corner` of each on."""
+    depth, height, width = coefficients.shape
     wz, dz = bspline(tz, taps[0], 0), bspline(tz, taps[0], 1)
     wy, dy = bspline(ty, taps[1], 0), bspline(ty, taps[1], 1)
     wx, dx = bspline(tx, taps[2], 0), bspline(tx, taps[2], 1)

@@ -7,11 +7,11 @@ import math
 import numpy as np
 import torch
 from nibabel.orientations import io_orientation
+from torch.nn.functional import grid_sample
 
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.intensity import finite_sample, intensity_range
 from torchmi.io.images import as_array
-from torchmi.kernels.interpolate.op import FILL, Positions, sample
 from torchmi.results.history import LevelRecord
 from torchmi.results.outcome import Outcome
 from torchmi.results.report.data import ReportData, View
@@ -40,9 +40,12 @@ class _Probe:
         self.voxels = torch.from_numpy(scaled.transpose(order))[None, None]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        indices = torch.from_numpy(self.grid.to_indices(points).reshape(1, -1, self.grid.ndim)).float()
-        values = sample(self.voxels, Positions.at(indices.mT), 1, FILL, math.nan)
-        return values.clamp(0, 1).reshape(points.shape[:-1]).numpy()
+        # Torch's own sampler, because one more kernel would add seconds to a first run.
+        places = torch.from_numpy(self.grid.to_indices(points)).float()
+        places = ((2 * places + 1) / torch.tensor(self.grid.shape) - 1).flip(-1)
+        line = places.reshape(1, *[1] * (self.grid.ndim - 1), -1, self.grid.ndim)
+        values = grid_sample(self.voxels, line, padding_mode="border", align_corners=False).reshape(points.shape[:-1])
+        return values.clamp(0, 1).where(places.abs().amax(-1) <= 1, math.nan).numpy()
 
 
 def sample_slices(result: Outcome, history: list[LevelRecord]) -> ReportData:
