@@ -13,6 +13,7 @@ from torchmi.image import apply_matrix
 from torchmi.registration.linear.sweep import Correlator
 from torchmi.registration.prepare.camera import scene_mask
 from torchmi.registration.prepare.pyramid import ImagePyramid
+from torchmi.registration.register import Call
 
 
 def texture(*shape, seed=0, grain=2.0):
@@ -184,3 +185,38 @@ def test_a_nearly_symmetric_picture_is_solved_and_a_symmetric_one_is_doubtful():
 def test_a_repeating_pattern_is_doubtful():
     pattern = np.tile(SCENE[:24, :24], (9, 9))
     assert "elsewhere" in register(pattern[:160, :160], pattern[31:191, 5:165], "translation").reason
+
+
+def test_plain_mi_finishes_a_picture_unless_the_lighting_draws_it_away():
+    rng, truth = np.random.default_rng(0), motion([-2.3, 1.6])
+    fixed = SCENE[:96, :96] + rng.normal(0, 0.1, (96, 96))
+    moving = ndimage.affine_transform(SCENE, np.linalg.inv(truth), output_shape=(96, 96), mode="mirror")
+    moving += rng.normal(0, 0.1, moving.shape)
+    even = register(fixed, moving, "translation")
+    assert even.history[-1].measure == "mi" and error(even, truth) < 0.03
+    lamp = 40 * np.exp(-((radii(96, 96) / 45) ** 2))
+    lit = register(fixed + lamp, moving + lamp, "translation")
+    assert lit.evidence["information"] > np.log(2) and lit.history[-1].measure == "local mi + edge mi"
+
+
+@pytest.mark.slow
+def test_sections_that_share_only_their_shades_are_aligned_by_them():
+    shades, truth = texture(260, 260, grain=22), motion([6, -4]) @ np.diag([1.06, 0.96, 1])
+    moved = ndimage.affine_transform(shades, np.linalg.inv(truth), mode="mirror")
+    fixed, moving = (each + texture(260, 260, seed=seed, grain=2) for seed, each in enumerate((shades, moved), 1))
+    result = register(fixed, moving, "affine")
+    # Within half the grain of the shades, where the edges alone would leave it anywhere.
+    assert result.history[-1].measure == "mi" and error(result, truth) < 11
+
+
+@pytest.mark.parametrize(("blur", "rind", "is_trusted"), [(0, 1, True), (3, 1, False), (0, 0, False)])
+def test_thick_slices_use_an_outline_only_if_both_have_it_alike(blur, rind, is_trusted):
+    reach, inside = radii(64, 64, 64), 4 + texture(64, 64, 64)
+    head = inside * (reach < 26)
+    other = ndimage.gaussian_filter(inside * (reach < 17 + 9 * rind), blur)
+    call = Call("rigid", {})
+    pair = call.prepare(call.read(*(Image(each[::3], np.diag([3, 1, 1, 1])) for each in (head, other))))
+    ((estimator, _), _) = pair.terms(np.eye(4), call.settings, 0, 1.0)[0].sides
+    points = estimator.fixed.grid.to_world(estimator.indices.numpy())
+    outside = np.mean(np.linalg.norm(points - 31.5, axis=1) > 26)
+    assert outside > 0.25 if is_trusted else outside < 0.05

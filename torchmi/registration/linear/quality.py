@@ -42,9 +42,9 @@ class Quality(NamedTuple):
     reason: str | None
 
     @property
-    def shares_edges(self) -> bool:
-        """Whether two pictures' edges agree better than chance has them agree anywhere."""
-        return self.evidence["agreement"] > _LEAST_AGREEMENT
+    def has_no_common_edges(self) -> bool:
+        """Whether these are pictures whose edges agree no better than chance has them agree somewhere."""
+        return self.evidence.get("agreement", np.inf) < _LEAST_AGREEMENT
 
     @property
     def is_convincing(self) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmi.registration.engine.increments import Freedom
+from torchmi.registration.linear.climb import climb
 from torchmi.registration.linear.quality import Quality, check_quality, check_spots, plain_suffices, weigh
 from torchmi.registration.linear.refine import refine
 from torchmi.registration.linear.search import Start, find_start, runners_up_of, settle, start_from_spots
@@ -59,11 +60,12 @@ def align(
         return found
     if spotted := _by_spots(pair.suited_to(given), given, freedom, settings, progress):
         return spotted
-    if chosen.goes_by_edges and not found.quality.shares_edges:
+    if found.quality.has_no_common_edges:
         # Pictures with no detail in common may still have their shades.
-        rough = replace(settings, samples=settings.samples or found.history[-1].samples)
-        shaded = refined(pair, Start(found.pose, start.runners_up), rough)
-        if shaded.quality.evidence["agreement"] > evidence["agreement"] - 1:
+        rough = replace(settings, samples=found.history[-1].samples) if pair.is_automatic else settings
+        best = climb(pair, np.stack([given, found.pose]), freedom)[0]
+        shaded = refined(pair, Start(best.pose, start.runners_up), rough)
+        if shaded.quality.evidence["information"] > max(evidence["information"], _BEYOND_SPOTS):
             return shaded
     return found
 
