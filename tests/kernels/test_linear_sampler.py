@@ -31,6 +31,18 @@ def test_matches_grid_sample(shape, ours, theirs):
     torch.testing.assert_close(found, with_gradients(expected, *inputs(shape)))
 
 
+def test_threads_share_one_large_picture_without_changing_a_bit(set_threads, monkeypatch):
+    moving, displacement = inputs((1, 2, 363, 365))
+    results = []
+    for threads, implementation in [(1, "fused"), (2, "fused"), (1, "portable")]:
+        set_threads(threads)
+        monkeypatch.setenv("TORCHMI_KERNELS", implementation)
+        # Eighths of a voxel, which the portable kernel's positions hold exactly.
+        results.append(with_gradients(lambda *pair: warp(*pair, 1), moving, displacement.mul(8).round() / 8))
+    assert all(map(torch.equal, *results[:2]))
+    torch.testing.assert_close(*results[1:])
+
+
 @pytest.mark.parametrize("shape", [(4, 1, 2, 70), (1, 2, 3, 2, 7)])
 @pytest.mark.parametrize("padding", [0.5, "border", "mirror"])
 def test_knots_edges_and_nan_are_treated_as_in_the_portable_kernel(monkeypatch, shape, padding):

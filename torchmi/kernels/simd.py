@@ -4,8 +4,8 @@ The taps of a B-spline are contiguous and few, which numba's loop vectoriser doe
 them in one register. Its width is the length of a tuple argument (see `taps_of`): numba knows that length
 when it compiles, so one cached source serves every degree.
 
-Lanes support +, -, *, `lanes[k]` and `len(lanes)`. The right operand may be a scalar, or narrower lanes of which each
-is repeated. Nothing checks bounds.
+Lanes support +, -, *, `lanes[k]` and `len(lanes)`. An operand may be a scalar, and the right one may be narrower
+lanes, of which each is repeated. Nothing checks bounds.
 """
 
 import functools

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmi.kernels.interpolate import cpu_linear
-from torchmi.kernels.interpolate.cpu_locate import MARGIN, OUTSIDE, UNDEFINED, Locator, flat, next_run
+from torchmi.kernels.interpolate.cpu_locate import MARGIN, OUTSIDE, TASK, UNDEFINED, Locator, flat, next_run
 from torchmi.kernels.interpolate.cpu_point import Taps, volume_taps
 from torchmi.kernels.runtime import bare_kernel, empty, inline, map_threads
 from torchmi.kernels.simd import add_to, bspline, cast_like, load, replace, total, zeros
@@ -57,23 +57,35 @@ def pull_back(
     locator = Locator(size, matrix, field, shape, degree, padding, coefficients.dtype)
     spread = empty((*coefficients.shape[:-1], locator.width) if wanted[0] else (0,), coefficients.dtype)
     slopes = empty((batch, len(size), *shape) if wanted[1] else (0,), coefficients.dtype)
-    common, tasks = (volume_taps(degree, len(size)), channels, flat(gradient)), []
-    flat(spread).view(np.uint8).fill(0)
-    if locator.linear:
-        # A few items leave threads idle unless the slopes are tasks of their own.
-        together = wanted[0] and batch >= _FEWEST_THREADED_TASKS
-        arguments, unwanted = (cpu_linear.pull_back, *common, flat(coefficients)), flat(slopes)[:0]
-        if wanted[0]:
-            tasks += locator.tasks(*arguments, flat(spread), flat(slopes) if together else unwanted, whole_items=True)
-        if wanted[1] and not together:
-            tasks += locator.tasks(*arguments, unwanted, flat(slopes))
-    if wanted[0] and not locator.linear:
-        # With whole items to a task, no two threads add to one voxel and the order of the sums is fixed.
-        tasks += locator.tasks(_scatter, *common, flat(spread), whole_items=True)
-    if wanted[1] and not locator.linear:
-        tasks += locator.tasks(_slope, *common, _widened(coefficients, locator.width), flat(slopes), len(size))
-    _run(tasks)
+    common = volume_taps(degree, len(size)), channels, flat(gradient)
+    # With whole items to a task, no two threads add to one voxel and the order of the sums is fixed.
+    if not locator.linear or not locator.count:
+        flat(spread).view(np.uint8).fill(0)
+        tasks = locator.tasks(_scatter, *common, flat(spread), step=locator.whole_items) if wanted[0] else []
+        if wanted[1]:
+            tasks += locator.tasks(_slope, *common, _widened(coefficients, locator.width), flat(slopes), len(size))
+        _run(tasks)
+    elif any(wanted):
+        _pull_back_linear(locator, (*common, flat(coefficients)), flat(spread), flat(slopes))
     return spread[..., : size[-1]].clone() if locator.width > size[-1] else spread, slopes
+
+
+def _pull_back_linear(locator: Locator, arguments: tuple[Any, ...], spread: np.ndarray, slopes: np.ndarray) -> None:
+    def tasks(target: np.ndarray, step: int) -> list[Callable[[], None]]:
+        return locator.tasks(cpu_linear.pull_back, *arguments, target, slopes, step=step)
+
+    if not len(spread):
+        _run(tasks(spread, TASK))
+    elif locator.total > locator.count or locator.count < _FEWEST_THREADED_TASKS * TASK:
+        _run(tasks(spread, locator.whole_items))
+    else:
+        # Two threads share a single item if each adds to an image of its own.
+        def half(index: int) -> np.ndarray:
+            target = np.zeros(len(spread), spread.dtype) if index else spread
+            tasks(target, (locator.count + 1) // 2)[index]()
+            return target
+
+        spread += map_threads(half, 2)[1]
 
 
 def nearest(matrix: Tensor, field: Tensor | None, size: list[int], shape: list[int], padding: int) -> Tensor:

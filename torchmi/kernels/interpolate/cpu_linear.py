@@ -1,7 +1,7 @@
 """The CPU kernels for degree 1, where looking up mirrored taps would cost more than weighing them.
 
 Two mirrored taps are still neighbours, only swapped. So each point has one corner, and constant steps from there.
-A plain loop moves a run's pairs of voxels to or from `pairs`, and all the arithmetic vectorises across points.
+The pairs of voxels under a group of points lie side by side in SIMD lanes.
 `Locator.tasks` explains the leading arguments, and `Locator.linear` says which images these kernels take.
 """
 
@@ -12,9 +12,19 @@ import numpy as np
 from torchmi.kernels.interpolate.cpu_locate import MARGIN, OUTSIDE, RUN, UNDEFINED, next_run
 from torchmi.kernels.interpolate.cpu_point import Taps
 from torchmi.kernels.runtime import bare_kernel, inline
-from torchmi.kernels.simd import add_to, cast_like, load, store, use_widest_vectors
+from torchmi.kernels.simd import (
+    add_to,
+    bspline,
+    cast_like,
+    load,
+    load_rows,
+    prefetch,
+    store,
+    total_rows,
+    use_widest_vectors,
+)
 
-_PAIR = (0, 0)
+_PAIR, _GROUP = (0, 0), (0,) * 16
 
 
 @inline
@@ -37,6 +47,9 @@ def _find_corners(first: np.ndarray, fraction: np.ndarray, count: int, size: tup
             signs[n] = cast_like(0, signs) if np.int32(flags[n] & (1 << axis)) else sign
         for n in range(count if axis else 0):
             corners[n] = corners[n] * length + taps[n]
+    # The last group may reach beyond the points.
+    for n in range(len(_GROUP)):
+        corners[count + n] = 0
 
 
 @bare_kernel
@@ -60,14 +73,18 @@ def gather(
     done, outside, undefined = 0, cast_like(fill, values), cast_like(np.nan, values)
     while start + done < stop:
         item, begin, count = next_run(start + done, stop, points)
-        corners, flags, tz, ty, tx = _run_of(first, fraction, done)
+        flags = first[3, done:]
         for image in range(item * channels, (item + 1) * channels):
-            _fetch(coefficients[image * size[0] * size[1] * size[2] :], corners, count, size, taps, pairs)
-            out = values[image * points + begin :]
-            for n in range(count):
-                value = _in_plane(pairs, 0, n, ty[n], tx[n])[0]
+            voxels, out = coefficients[image * size[0] * size[1] * size[2] :], values[image * points + begin :]
+            for n in range(0, count, len(_GROUP)):
+                prefetch(out, n)
+                corners, tz, ty, tx = _group(first, fraction, done + n)
+                line = _in_plane(voxels, 0, corners, size, ty)[0]
                 if len(taps[0]) > 1:
-                    value = _mix(value, _in_plane(pairs, 2, n, ty[n], tx[n])[0], tz[n])
+                    line = _mix(line, _in_plane(voxels, 1, corners, size, ty)[0], tz)
+                store(sums, n, total_rows(line * bspline(tx, _PAIR, 0), _PAIR))
+            for n in range(count):
+                value = sums[n]
                 out[n] = value if flags[n] < OUTSIDE else undefined if flags[n] & UNDEFINED else outside
         done += count
 
@@ -89,57 +106,55 @@ def pull_back(
     spread: np.ndarray,
     slopes: np.ndarray,
 ) -> None:
-    """Either of `spread` and `slopes` may be empty."""
+    """Either of `spread` and `slopes` may be empty. An item's `spread` is cleared when its first point is reached."""
     _find_corners(first, fraction, stop - start, size)
     use_widest_vectors()
-    done, ndim, zero, one = 0, 1 + len(taps[0]), cast_like(0, gradient), cast_like(1, gradient)
+    done, ndim, zero = 0, 1 + len(taps[0]), cast_like(0, gradient)
     while start + done < stop:
         item, begin, count = next_run(start + done, stop, points)
-        corners, flags, tz, ty, tx = _run_of(first, fraction, done)
+        flags, length = first[3, done:], channels * size[0] * size[1] * size[2]
+        for n in range(length if len(spread) and not begin else 0):
+            spread[np.uintp(item * length + n)] = zero
         for channel in range(channels):
             image = item * channels + channel
             offset, incoming = image * size[0] * size[1] * size[2], gradient[image * points + begin :]
             for n in range(count):
                 given = incoming[n]
                 sums[_of(3, n)] = given if flags[n] < OUTSIDE else zero
+            for n in range(0, count, len(_GROUP)):
+                prefetch(incoming, n + RUN)
+                corners, tz, ty, tx = _group(first, fraction, done + n)
+                weights, across = load(sums, _of(3, n), _GROUP), bspline(tx, _PAIR, 0)
+                if len(spread):
+                    shares = across * weights
+                    if len(taps[0]) > 1:
+                        _share(pairs, 2, n, shares * tz, ty)
+                        shares *= cast_like(1, tz) - tz
+                    _share(pairs, 0, n, shares, ty)
+                if len(slopes):
+                    line, down = _in_plane(coefficients[offset:], 0, corners, size, ty)
+                    if len(taps[0]) > 1:
+                        above, down_above = _in_plane(coefficients[offset:], 1, corners, size, ty)
+                        _add_slope(sums, 0, n, (above - line) * across, weights, channel)
+                        line, down = _mix(line, above, tz), _mix(down, down_above, tz)
+                    _add_slope(sums, 1, n, down * across, weights, channel)
+                    _add_slope(sums, 2, n, line * bspline(tx, _PAIR, 1), weights, channel)
             for plane in range(len(taps[0]) if len(spread) else 0):
-                low, rise = (zero, one) if plane else (one, -one)
-                for n in range(count):
-                    share = sums[_of(3, n)] * (low + rise * tz[n] if len(taps[0]) > 1 else one)
-                    near, far, right = share * (one - ty[n]), share * ty[n], tx[n]
-                    pairs[_at(0, n, 0)], pairs[_at(0, n, 1)] = near * (one - right), near * right
-                    pairs[_at(1, n, 0)], pairs[_at(1, n, 1)] = far * (one - right), far * right
-                _spread(spread[offset + plane * size[1] * size[2] :], corners, count, size[2], pairs)
-            if len(slopes):
-                _fetch(coefficients[offset:], corners, count, size, taps, pairs)
-                _add_slopes(pairs, sums, count, tz, ty, tx, taps)
+                voxels = spread[offset + plane * size[1] * size[2] :]
+                _spread(voxels, first[0, done:], count, size[2], pairs[4 * RUN * plane :])
         for axis in range(3 - ndim, 3 if len(slopes) else 0):
             out, signs = slopes[(item * ndim + axis + ndim - 3) * points + begin :], fraction[3 + axis, done:]
             for n in range(count):
-                slope, sign, sums[_of(axis, n)] = sums[_of(axis, n)], signs[n], zero
-                out[n] = slope * sign if (flags[n] < OUTSIDE) & (sign != 0) else zero
+                slope, sign = sums[_of(axis, n)], signs[n]
+                out[n] = slope * sign if (flags[n] < OUTSIDE) & (sign != 0) & (channels > 0) else zero
         done += count
 
 
 @inline
-def _add_slopes(
-    pairs: np.ndarray, sums: np.ndarray, count: int, tz: Any, ty: Any, tx: Any, taps: tuple[Taps, ...]
-) -> None:
-    use_widest_vectors()
-    for n in range(count):
-        weight = sums[_of(3, n)]
-        value, down, across = _in_plane(pairs, 0, n, ty[n], tx[n])
-        if len(taps[0]) > 1:
-            above, down_above, across_above = _in_plane(pairs, 2, n, ty[n], tx[n])
-            down, across = _mix(down, down_above, tz[n]), _mix(across, across_above, tz[n])
-            sums[_of(0, n)] += (above - value) * weight
-        sums[_of(1, n)] += down * weight
-        sums[_of(2, n)] += across * weight
-
-
-@inline
-def _run_of(first: np.ndarray, fraction: np.ndarray, done: int) -> Any:
-    return first[0, done:], first[3, done:], fraction[0, done:], fraction[1, done:], fraction[2, done:]
+def _group(first: np.ndarray, fraction: np.ndarray, n: int) -> Any:
+    """The corners from point n on, and lanes of their remainders along each axis."""
+    row = fraction.shape[1]
+    return first[0, n:], load(fraction, n, _GROUP), load(fraction, row + n, _GROUP), load(fraction, 2 * row + n, _GROUP)
 
 
 @inline
@@ -149,25 +164,28 @@ def _of(row: int, n: int) -> Any:
 
 
 @inline
-def _at(row: int, n: int, tap: int) -> Any:
-    return np.uintp(2 * (row * RUN + n) + tap)
+def _mix(near: Any, far: Any, share: Any) -> Any:
+    return near * (cast_like(1, share) - share) + far * share
 
 
 @inline
-def _fetch(
-    voxels: np.ndarray,
-    corners: np.ndarray,
-    count: int,
-    size: tuple[int, ...],
-    taps: tuple[Taps, ...],
-    pairs: np.ndarray,
-) -> None:
-    for plane in range(len(taps[0])):
-        near, far = voxels[plane * size[1] * size[2] :], voxels[(plane * size[1] + 1) * size[2] :]
-        for n in range(count):
-            corner = corners[n]
-            store(pairs, _at(2 * plane, n, 0), load(near, corner, _PAIR))
-            store(pairs, _at(2 * plane + 1, n, 0), load(far, corner, _PAIR))
+def _in_plane(voxels: np.ndarray, plane: int, corners: np.ndarray, size: tuple[int, ...], ty: Any) -> Any:
+    """The pairs between two rows of a plane, and their slopes along y."""
+    near = load_rows(voxels, plane * size[1] * size[2], corners, _GROUP, _PAIR)
+    far = load_rows(voxels, (plane * size[1] + 1) * size[2], corners, _GROUP, _PAIR)
+    return _mix(near, far, ty), far - near
+
+
+@inline
+def _add_slope(sums: np.ndarray, axis: int, n: int, terms: Any, weights: Any, channel: int) -> None:
+    slope = total_rows(terms, _PAIR) * weights
+    store(sums, _of(axis, n), slope + load(sums, _of(axis, n), _GROUP) if channel else slope)
+
+
+@inline
+def _share(pairs: np.ndarray, row: int, n: int, shares: Any, ty: Any) -> None:
+    store(pairs, 2 * (row * RUN + n), shares * (cast_like(1, ty) - ty))
+    store(pairs, 2 * ((row + 1) * RUN + n), shares * ty)
 
 
 @inline
@@ -178,18 +196,5 @@ def _spread(voxels: np.ndarray, corners: np.ndarray, count: int, width: int, pai
         for step in range((count + 3 - phase) >> 2):
             n = 4 * step + phase
             corner = corners[np.uintp(n)]
-            add_to(voxels, corner, load(pairs, _at(0, n, 0), _PAIR))
-            add_to(far, corner, load(pairs, _at(1, n, 0), _PAIR))
-
-
-@inline
-def _mix(near: Any, far: Any, share: Any) -> Any:
-    return near * (cast_like(1, share) - share) + far * share
-
-
-@inline
-def _in_plane(pairs: np.ndarray, row: int, n: int, ty: Any, tx: Any) -> Any:
-    """The value between two rows of pairs, and its slopes along y and x."""
-    a, b, c, d = pairs[_at(row, n, 0)], pairs[_at(row, n, 1)], pairs[_at(row + 1, n, 0)], pairs[_at(row + 1, n, 1)]
-    near, far = _mix(a, b, tx), _mix(c, d, tx)
-    return _mix(near, far, ty), far - near, _mix(b - a, d - c, ty)
+            add_to(voxels, corner, load(pairs, 2 * n, _PAIR))
+            add_to(far, corner, load(pairs, 2 * (RUN + n), _PAIR))
