@@ -98,7 +98,8 @@ def _round(pair: Pair, found: list[Candidate], freedom: Freedom, stage: _Round) 
         # Shear would let a wrong outline fit too well. Detail is not matched by chance, and needs it.
         allowed = freedom if pair.goes_by_edges else min(freedom, Freedom.SCALE)
         problem = PoseProblem(objective, zoomed.increments(allowed), np.stack([each.pose for each in group]))
-        limits = {"tolerance": spacing / 20, "longest": 2 * spacing}
+        # Edges are judged on finer cells than they climb on. Otherwise the samples cannot resolve more.
+        limits = {"tolerance": spacing / (20 if pair.goes_by_edges else 8), "longest": 2 * spacing}
         solution = minimise(problem, problem.origin, evaluations=stage.evaluations, **limits)
         poses = problem.poses(solution.parameters)
         # A pose that has shrunk or grown this much has only found a way to overlap.

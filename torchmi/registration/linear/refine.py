@@ -98,8 +98,8 @@ def _solve_level(
         increments = increments.axial_first()
     objective = Objective(pair.terms(pose, settings, level, spacing))
     if rehearse and settings.optimizer == "lm" and settings.step is None and objective.samples > _MANY_SAMPLES:
-        # A tenth of the samples gets close and measures the curvature, which leaves few steps for all of them.
-        fewer = replace(settings, samples=objective.samples // 10, bins=objective.bins)
+        # A twentieth of the samples gets close and measures the curvature, which leaves few steps for all of them.
+        fewer = replace(settings, samples=objective.samples // 20, bins=objective.bins)
         rough = PoseProblem(Objective(pair.terms(pose, fewer, 0, spacing)), increments, pose[None])
         first = optimise("lm", rough, tolerance=2 * limits["tolerance"], longest=limits["longest"])
         problem = PoseProblem(objective, increments, rough.poses(first.parameters))
