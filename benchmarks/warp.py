@@ -23,6 +23,7 @@ def compare(tools: list[str], cases: dict[str, dict], method: str) -> None:
 def warp(side: int, peers: list[str]) -> None:
     volume = [1, 1, side, side, side]
     shapes = [(3, volume), (1, volume), (1, [4, 3, 40, 56, 40]), (1, [16, 2, side, side])]
+    shapes += [(1, [1, 1, 4 * side, 4 * side])]
     cases = {
         f"Degree {degree}, {'×'.join(map(str, shape))}": {"step": "warp", "shape": shape, "degree": degree}
         for degree, shape in shapes

@@ -39,6 +39,24 @@ def test_a_step_launches_few_ops_and_reads_nothing_back(masked):
     assert 100 < launches.count <= 500
 
 
+@pytest.mark.parametrize("padding", [0.5, "border", "mirror"])
+def test_slopes_kept_for_one_channel_match_those_found_later_for_two(monkeypatch, padding):
+    monkeypatch.setenv("TORCHMI_KERNELS", "portable")
+    moving, *steps = torch.randn(4, 2, 1, 4, 5, 6, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    steps[0].view(-1)[0] = torch.nan
+    leaves = moving.requires_grad_(), torch.cat(steps, 1).requires_grad_()
+
+    def derivatives(channels):
+        warped = torchmi.warp(moving.expand(-1, channels, -1, -1, -1), leaves[1], padding=padding)[:, :1]
+        first = torch.autograd.grad(warped, leaves, warped.detach(), retain_graph=True)
+        (slopes,) = torch.autograd.grad(warped.nansum(), leaves[1], create_graph=True)
+        return warped, *first, *torch.autograd.grad(slopes.square().sum(), leaves)
+
+    found = derivatives(1)
+    assert all(gradient.isfinite().all() for gradient in found[1:])
+    torch.testing.assert_close(found, derivatives(2), equal_nan=True)
+
+
 def test_a_float32_table_keeps_count_of_a_flat_background(monkeypatch):
     monkeypatch.setattr(portable, "count_dtype", lambda device: torch.float32)
     monkeypatch.setattr(portable, "_CPU_CHUNK", portable._DEVICE_CHUNK)

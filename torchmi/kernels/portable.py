@@ -22,13 +22,12 @@ def upload(values: Any, dtype: torch.dtype, device: torch.device) -> Tensor:
 constant: Upload = functools.lru_cache(maxsize=512)(upload)
 
 
-def tap_weights(fractions: Tensor, degree: int, orders: Sequence[int], make: Upload = constant) -> Tensor:
+def tap_weights(fractions: Tensor, degree: int, orders: Sequence[int]) -> Tensor:
     """(B, A, taps, N) weights at (B, A, N) remainders, differentiated as often as each of the A `orders` says."""
-    weights, *lower = polynomials(degree, orders, fractions, make)[..., None].unbind(1)
-    spent = None
+    highest, second, *lower = polynomials(degree, orders, fractions, constant)[..., None].unbind(1)
+    weights = torch.addcmul(second, highest, fractions[:, :, None])
     for coefficients in lower:
-        weights = torch.addcmul(coefficients, weights, fractions[:, :, None], out=spent)
-        spent = weights if make is constant else None
+        torch.addcmul(coefficients, weights, fractions[:, :, None], out=weights)
     return weights
 
 
@@ -36,9 +35,8 @@ def polynomials(degree: int, orders: Sequence[int], like: Tensor, make: Upload) 
     """`tap_polynomials` for each order, (orders, powers, taps). None is a bare constant, so NaN passes through."""
     found = [tap_polynomials(degree, order) for order in orders]
     powers = max(2, *map(len, found))
-    return make(
-        tuple(((0.0,) * (degree + 1),) * (powers - len(rows)) + rows for rows in found), like.dtype, like.device
-    )
+    padded = tuple(((0.0,) * (degree + 1),) * (powers - len(rows)) + rows for rows in found)
+    return make(padded, like.dtype, like.device)
 
 
 def mirrored_indices(size: int, margin: int, device: torch.device) -> Tensor:

@@ -1,7 +1,7 @@
 """Which coefficients lie under each sample point, for the fused kernels.
 
 Every image is a volume here, as in `cpu_point`. Nothing depends on the degree at compile time, so all
-kernels share one compiled copy.
+kernels share the compiled code.
 """
 
 import functools
@@ -27,10 +27,12 @@ MARGIN = 4
 
 RUN = 256
 
-_BLOCK, TASK = 1 << 14, 1 << 15
+# The points of a thread's task, and of one call of a kernel.
+TASK, _BLOCK = 1 << 15, 1 << 14
 # Float32 holds the indices of an axis of this length, and the half steps between them.
 _LONGEST_EXACT = 1 << 22
 _IDENTITY = np.eye(3, 4)
+# `_displace` writes a run's indices a vector at a time, in rows with room for one more.
 _LANES, _STEPS, _ROW = (0,) * 16, np.arange(16, dtype=np.float32), RUN + 16
 _THREAD = threading.local()
 
@@ -64,10 +66,9 @@ class Locator:
         matrices = np.zeros((len(matrix), 3, 4))
         matrices[:, 3 - ndim :, 3 - ndim :] = matrix.detach().numpy()
         offsets = np.zeros(0, self._dtype) if field is None else flat(field)
-        self._where: tuple[Any, ...] = (offsets, (*ones, *size), (*ones, *shape), ndim, degree, padding)
-        self._displaced = field is not None and padding != MIRROR and max(*size, *shape) <= _LONGEST_EXACT
-        self._displaced &= bool((matrices[:, 3 - ndim :] == _IDENTITY[3 - ndim :]).all())
-        self._matrices = matrices
+        self._matrices, self._where = matrices, (offsets, (*ones, *size), (*ones, *shape), ndim, degree, padding)
+        identity = (matrices[:, 3 - ndim :] == _IDENTITY[3 - ndim :]).all()
+        self._displaced = identity and field is not None and padding != MIRROR and max(*size, *shape) <= _LONGEST_EXACT
         depth, height, width = *ones, *size
         self.linear = degree == 1 and ndim > 1 and min(size) > 1 and math.prod(size) < 2**30
         self._layout: tuple[Any, ...] = ((depth, height, width), self.count)

@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchmi.kernels.choice import use_triton
 from torchmi.kernels.interpolate import cpu, portable
 from torchmi.kernels.interpolate.cpu_locate import BORDER, FILL, MIRROR
 from torchmi.kernels.ops import define
+from torchmi.kernels.runtime import use_fused
 
 __all__ = ["BORDER", "FILL", "MIRROR", "Positions", "nearest", "sample", "sample_gradient"]
 
@@ -49,6 +51,9 @@ def sample(coefficients: Tensor, positions: Positions, degree: int, padding: int
     to the nearest point between those centres. A NaN position gives NaN and passes no gradient.
     """
     matrix, field, shape = positions
+    if degree and _wants_early_slopes(coefficients, positions):
+        found = _sample_with_slopes(coefficients.detach(), *positions.detach(), degree, padding, fill)
+        return _attach(coefficients, matrix, field, *found, degree, padding)
     return _sample(coefficients, matrix, field, shape, degree, padding, fill, (0,) * len(shape))
 
 
@@ -63,6 +68,18 @@ def nearest(size: tuple[int, ...], positions: Positions, padding: int) -> Tensor
     """(B, *shape) flat indices of the nearest voxels in an image of `size`; -1 where there is none."""
     matrix, field, shape = positions.detach()
     return _nearest(matrix, field, size, shape, padding)
+
+
+def _wants_early_slopes(coefficients: Tensor, positions: Positions) -> bool:
+    """The portable kernels spend most of their time fetching taps, so they keep the slopes and fetch once.
+
+    With one channel the slopes take no more memory than a field.
+    """
+    if torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active() or not torch.is_grad_enabled():
+        return False
+    if use_fused(coefficients) or use_triton(coefficients.device) or coefficients.shape[1] != 1:
+        return False
+    return any(x is not None and x.requires_grad for x in positions[:2])
 
 
 def _split(slopes: Tensor, matrix: Tensor, wanted: tuple[bool, ...]) -> tuple[Tensor | None, Tensor | None]:
@@ -83,6 +100,20 @@ def _sample_backward(needs: tuple[bool, ...], arguments: tuple[Any, ...], gradie
     wanted = needs[0], any(needs[1:])
     spread, slopes = _pull_back(gradient, coefficients, matrix, field, degree, padding, wanted, orders)
     return spread, *_split(slopes, matrix, needs[1:])
+
+
+def _attach_backward(needs: tuple[bool, ...], arguments: tuple[Any, ...], gradient: Tensor) -> tuple[Any, ...]:
+    coefficients, matrix, field, _, slopes, skipped, degree, padding = arguments
+    # The slopes that were kept cannot be differentiated again.
+    again = torch.is_grad_enabled()
+    wanted, orders = (needs[0], again), (0,) * slopes.shape[1]
+    spread, found = _pull_back(gradient, coefficients, matrix, field, degree, padding, wanted, orders)
+    slopes = found if again else (gradient * slopes).masked_fill_(skipped, 0)
+    return spread, *_split(slopes, matrix, needs[1:3]), None, None, None
+
+
+def _copy_values(*arguments: Any) -> Tensor:
+    return arguments[3].clone()
 
 
 def _pull_back_backward(
@@ -124,6 +155,22 @@ _sample = define(
     cpu=cpu.sample,
     triton="torchmi.kernels.interpolate.gpu:sample",
     backward=_sample_backward,
+)
+_sample_with_slopes = define(
+    "sample_with_slopes(Tensor coefficients, Tensor matrix, Tensor? field, SymInt[] shape, int degree, int padding,"
+    " float fill) -> (Tensor, Tensor, Tensor)",
+    fake=lambda coefficients, matrix, field, shape, *_: portable.empty_with_slopes(coefficients, shape),
+    portable=portable.sample_with_slopes,
+    cpu=portable.sample_with_slopes,
+)
+# Returns the values, and carries their slopes to the backward pass.
+_attach = define(
+    "sampled_values(Tensor coefficients, Tensor matrix, Tensor? field, Tensor values, Tensor slopes, Tensor skipped,"
+    " int degree, int padding) -> Tensor",
+    fake=_copy_values,
+    portable=_copy_values,
+    cpu=_copy_values,
+    backward=_attach_backward,
 )
 _pull_back = define(
     "sample_backward(Tensor gradient, Tensor coefficients, Tensor matrix, Tensor? field, int degree, int padding,"

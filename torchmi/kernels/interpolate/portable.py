@@ -90,40 +90,42 @@ class _Points:
         return weights.split(1, 1)
 
     def gather(self, rows: Any, weights: Sequence[Tensor], steeper: Sequence[Tensor] = ()) -> list[Tensor]:
-        """The (B, C, N) weighted sum of the taps; or for each axis, that with the `steeper` weights along it."""
-        flat = weights[0].new_empty(self.indices.shape)
-        row = flat.unflatten(2, weights[0].shape[2:])
-        plain, steep = ([axis.split(1, 2) for axis in kind[:-1]] for kind in (weights, steeper))
-
-        def over(rows: Any, axis: int) -> list[Tensor]:
-            """The sums over the axes from this one to the last but one: the slopes along each, then the value."""
-            if axis == len(plain):
-                torch.gather(rows, 2, self.indices, out=flat)
-                return [row]
-            sums: list[Tensor] = []
-            for tap, inner in enumerate(rows):
-                parts = over(inner, axis + 1)
-                terms = [(parts[-1], steep[axis][tap])] if steep else []
-                terms += [(part, plain[axis][tap]) for part in parts]
-                sums = [sums[k].addcmul_(*term) if tap else torch.mul(*term) for k, term in enumerate(terms)]
-            return sums
-
-        *slopes, value = over(rows, 0)
-        products = [slope.mul_(weights[-1]) for slope in slopes] + [value.mul_((steeper or weights)[-1])]
-        return [product.sum(2) for product in products]
+        """(B, C, N) weighted sums of the taps: one for each axis with its `steeper` weights, then the plain one."""
+        row = weights[0].new_empty(*self.indices.shape[:2], *weights[0].shape[2:])
+        *slopes, value = _sum_rows(rows, self.indices, row, _by_tap(weights), _by_tap(steeper))
+        slopes = [slope.mul_(weights[-1]) for slope in slopes] + [value * factors for factors in steeper[-1:]]
+        return [product.sum(2) for product in (*slopes, value.mul_(weights[-1]))]
 
     def scatter(self, rows: Any, weights: Sequence[Tensor], values: Tensor) -> None:
         """The adjoint of `gather`: add each of the (B, C, 1, N) values to its taps."""
-        plain = [axis.split(1, 2) for axis in weights[:-1]]
+        _add_to_rows(rows, self.indices, values * weights[-1], _by_tap(weights))
 
-        def over(rows: Any, axis: int, shares: Tensor) -> None:
-            if axis == len(plain):
-                rows.scatter_add_(2, self.indices, shares.flatten(2))
-                return
-            for inner, factor in zip(rows, plain[axis], strict=True):
-                over(inner, axis + 1, shares * factor)
 
-        over(rows, 0, values * weights[-1])
+def _by_tap(weights: Sequence[Tensor]) -> list[Any]:
+    """The weights of each tap of each axis but the last, along which the rows run."""
+    return [axis.split(1, 2) for axis in weights[:-1]]
+
+
+def _sum_rows(rows: Any, indices: Tensor, row: Tensor, plain: list[Any], steep: list[Any]) -> list[Tensor]:
+    """The slopes along each axis in `steep`, then the value, as (B, C, taps, N). `row` is room for one."""
+    if not plain:
+        torch.gather(rows, 2, indices, out=row.flatten(2))
+        return [row]
+    sums: list[Tensor] = []
+    for tap, inner in enumerate(rows):
+        parts = _sum_rows(inner, indices, row, plain[1:], steep[1:])
+        terms = [(parts[-1], steep[0][tap])] if steep else []
+        terms += [(part, plain[0][tap]) for part in parts]
+        sums = [sums[k].addcmul_(*term) if tap else torch.mul(*term) for k, term in enumerate(terms)]
+    return sums
+
+
+def _add_to_rows(rows: Any, indices: Tensor, shares: Tensor, plain: list[Any]) -> None:
+    if not plain:
+        rows.scatter_add_(2, indices, shares.flatten(2))
+        return
+    for inner, factor in zip(rows, plain[0], strict=True):
+        _add_to_rows(inner, indices, shares * factor, plain[1:])
 
 
 def _boxes(
@@ -174,6 +176,30 @@ def sample(
     return values.view(batch, channels, *shape)
 
 
+def sample_with_slopes(
+    coefficients: Tensor, matrix: Tensor, field: Tensor | None, shape: list[int], degree: int, padding: int, fill: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For one channel: the values, their (B, D, *shape) slopes, and where they pass no gradient."""
+    size = list(coefficients.shape[2:])
+    lattice = _Lattice(size, degree, padding, matrix, field)
+    rows = lattice.rows(pad_mirrored(coefficients, [lattice.margin] * len(size)).flatten(2))
+    values, slopes, skipped = results = empty_with_slopes(coefficients, shape)
+    for span, positions in _boxes(1, degree, matrix, field, shape):
+        points = _Points(positions, lattice, 1)
+        *found, value = points.gather(rows, *(points.weights([order] * len(size), values.dtype) for order in (0, 1)))
+        values.flatten(2)[:, :, span] = value.masked_fill_(points.skipped, fill).masked_fill_(
+            points.undefined, math.nan
+        )
+        slopes.flatten(2)[:, :, span], skipped.flatten(2)[:, :, span] = torch.cat(found, 1), points.skipped
+    return results
+
+
+def empty_with_slopes(like: Tensor, shape: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+    """Room for the results of `sample_with_slopes`."""
+    values = like.new_empty(like.shape[0], 1, *shape)
+    return values, like.new_empty(like.shape[0], len(shape), *shape), torch.empty_like(values, dtype=torch.bool)
+
+
 def pull_back(
     gradient: Tensor,
     coefficients: Tensor,
@@ -199,7 +225,7 @@ def pull_back(
             points.scatter(targets, weights, incoming.masked_fill(points.skipped[:, None], 0))
         if wanted[1]:
             steeper = points.weights([order + 1 for order in orders], dtype)
-            found = torch.stack(points.gather(sources, weights, steeper), 2).mul_(incoming)
+            found = torch.stack(points.gather(sources, weights, steeper)[:-1], 2).mul_(incoming)
             found = found[:, 0] if channels == 1 else found.sum(1)
             slopes.flatten(2)[:, :, span] = found.masked_fill_(points.skipped, 0)
     for axis, length in enumerate(size if wanted[0] and margin else (), 2):
