@@ -7,11 +7,11 @@ dependencies, so only the build tools are downloaded.
 """
 
 import json
+import os
 import site
 import subprocess
 import sys
 import tempfile
-import time
 import venv
 from pathlib import Path
 
@@ -34,9 +34,11 @@ def check(requirement, home):
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     assert run(python, "-c", "import torchmi; print(torchmi.__file__)", cwd=home).startswith(str(packages))
 
-    start = time.perf_counter()
+    # Processor time, which a busy machine does not change.
+    before = os.times()
     run(command, "--help", cwd=home)
-    seconds = time.perf_counter() - start
+    after = os.times()
+    seconds = after.children_user + after.children_system - before.children_user - before.children_system
     texture, shifted = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(40, 44, 36)), 2), np.eye(4)
     shifted[0, 3] = 3
     nibabel.Nifti1Image(texture, np.eye(4)).to_filename(home / "fixed.nii")
