@@ -260,3 +260,18 @@ def test_images_that_ask_for_a_gradient_are_pointed_to_the_layer():
     fixed, moving = map(torch.from_numpy, pair(SHIFT))
     with pytest.warns(UserWarning, match="RegistrationLayer"):
         register(fixed, moving.requires_grad_(), "translation")
+
+
+def test_an_own_transform_in_float32_serves_as_a_first_guess():
+    truth = Stretched(2, TRUTHS[2])
+    result = register(*pair(truth), "affine", initial=Stretched(2, [2.5, -1.5, 0.04, -0.03, 0.06]), search="none")
+    assert error(result, truth) < 0.1
+
+
+def test_a_fitted_transform_takes_other_weights():
+    truth = Stretched(2, TRUTHS[2])
+    images = pair(truth)
+    fitted = register(*images, truth, search="none", levels=1).transform
+    assert np.argmin(torchmi.Criterion(*images, fitted).trace(0, [-1, 0, 1])) == 1
+    points = torch.tensor([[3.0, 4.0]], dtype=torch.float64)
+    torch.testing.assert_close(fitted.using(truth.weights * 1)(points), truth(points.float()))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Self
 
 from torch import Tensor, nn
@@ -81,3 +82,14 @@ class Chain(Transform):
 def weights_of(transform: Transform) -> list[nn.Parameter]:
     """The parameters that are not frozen."""
     return [each for each in transform.parameters() if each.requires_grad]
+
+
+def precision_of(transform: nn.Module, otherwise: Tensor) -> Tensor:
+    """A tensor with the dtype and device of a layer's weights, be they its own or passed in."""
+    tensors = (*transform.parameters(), *transform.buffers())
+    return next((tensor for tensor in tensors if tensor.is_floating_point()), otherwise)
+
+
+def detached_copy(transform: Transform) -> Transform:
+    """A deep copy. Weights that were passed in may hang on a graph, which cannot be copied."""
+    return copy.deepcopy(transform, {id(each): each.detach().clone() for each in transform.buffers()})

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmi.image import Grid, apply_matrix
-from torchmi.transforms.base import Chain, Transform
+from torchmi.transforms.base import Chain, Transform, precision_of
 from torchmi.transforms.linear import Linear
 
 
@@ -26,7 +26,7 @@ class _MatrixOf(Linear):
 
     @property
     def matrix(self) -> Tensor:
-        like = next(self.original.parameters())
+        like = precision_of(self.original, self._points)
         moved = self.original(self._points.to(like.dtype).to(like.device)[None])[0].cpu().double()
         return torch.cat([moved.T @ self._undo, torch.eye(self.ndim + 1)[-1:]])
 
@@ -64,7 +64,7 @@ def nearest_matrix(transform: Transform, grid: Grid) -> tuple[np.ndarray, float]
     ticks = [np.linspace(0, length - 1, 9) if length > 1 else [-0.25, 0.25] for length in grid.shape]
     points = grid.to_world(np.stack(np.meshgrid(*ticks), -1).reshape(-1, grid.ndim))
     with torch.no_grad():
-        like = next(transform.parameters(), torch.zeros(0))
+        like = precision_of(transform, torch.zeros(0))
         where = torch.from_numpy(points) if like.device.type == "cpu" else like.new_tensor(points)
         moved = transform(where).cpu().double().numpy()
     matrix = np.eye(grid.ndim + 1)

@@ -1,9 +1,10 @@
 """A user's own transform, which may take points of only its own dtype, device and shape."""
 
-import torch
-from torch import Tensor
+from typing import Any
 
-from torchmi.transforms.base import Chain, Transform
+from torch import Tensor, nn
+
+from torchmi.transforms.base import Chain, Transform, precision_of
 from torchmi.transforms.deformable import Deformable
 from torchmi.transforms.linear import Linear
 from torchmi.transforms.matrices import steps_of
@@ -19,10 +20,8 @@ class _AtOwnPrecision(Transform):
         return None if self.layer.batch == 1 else self.layer.batch
 
     def forward(self, points: Tensor) -> Tensor:
-        tensors = (*self.layer.parameters(), *self.layer.buffers())
-        like = next((tensor for tensor in tensors if torch.is_floating_point(tensor)), points)
         given = points.reshape(1, -1, self.ndim) if self.batch is None else points
-        moved = self.layer(given.to(like)).to(points)
+        moved = self.layer(given.to(precision_of(self.layer, points))).to(points)
         return moved.reshape(points.shape) if self.batch is None else moved
 
     def inverse(self) -> Transform:
@@ -41,3 +40,12 @@ def for_any_points(transform: Transform) -> Transform:
         return transform
     wanted = (is_own(step) and not isinstance(step, _AtOwnPrecision) for step in steps)
     return Chain(*(_AtOwnPrecision(step) if wrap else step for step, wrap in zip(steps, wanted, strict=True)))
+
+
+def accept_any_dtype(layer: Transform) -> None:
+    """Change a layer in place, so that it keeps its class and takes points of any dtype."""
+    layer.register_forward_pre_hook(_in_own_dtype)
+
+
+def _in_own_dtype(layer: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    return (*(points.to(precision_of(layer, points).dtype) for points in arguments[:1]), *arguments[1:])

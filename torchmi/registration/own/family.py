@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -14,11 +12,12 @@ from torchmi.optim.levenberg import minimise
 from torchmi.optim.parameters import assign, flat
 from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.parts import checked, describe
-from torchmi.registration.engine.problems import WeightProblem, has_few_weights, weights_of
+from torchmi.registration.engine.problems import WeightProblem, has_few_weights
 from torchmi.registration.prepare.sampling import scattered
-from torchmi.transforms.base import Transform
+from torchmi.transforms.base import Transform, detached_copy, weights_of
 from torchmi.transforms.linear import Parametric
 from torchmi.transforms.matrices import is_linear
+from torchmi.transforms.own import accept_any_dtype
 
 _POINTS = 2048
 
@@ -30,15 +29,14 @@ def adopted(transform: Transform, grid: Grid) -> Transform:
         raise InputError(f"{name} must be {grid.ndim}-D, as the images are: call Transform.__init__ with {grid.ndim}")
     if transform.batch is not None:
         raise InputError(f"{name} is a batch of {transform.batch}; register fits one, and RegistrationLayer a batch")
-    # Weights that were passed in may hang on a graph, which cannot be copied.
-    own = copy.deepcopy(transform, {id(each): each.detach().clone() for each in transform.buffers()})
+    own = detached_copy(transform)
     for module in own.modules():
         if isinstance(weights := getattr(module, "weights", None), Tensor) and not isinstance(weights, nn.Parameter):
             module.weights = nn.Parameter(weights)
         if isinstance(module, Parametric):
             module.anchor(grid)
         elif isinstance(module, Transform) and not type(module).__module__.startswith("torchmi."):
-            module.register_forward_pre_hook(_in_own_precision)
+            accept_any_dtype(module)
     if not weights_of(own) and not weights_of(own.requires_grad_()):
         raise InputError(f"{name} has no weights to fit")
     points = probe_points(grid, own)[None]
@@ -98,8 +96,3 @@ def _stays_a_matrix(transform: Transform, points: Tensor) -> bool:
         is_affine &= bool(np.abs(rest).max() <= rounding * max(np.abs(moved).max(), np.abs(cloud).max()))
     assign(weights, present)
     return is_affine
-
-
-def _in_own_precision(transform: nn.Module, arguments: tuple[Tensor]) -> tuple[Tensor]:
-    """A user's `forward` need not cope with points of another dtype than its weights'."""
-    return (arguments[0].to(next(transform.parameters(), arguments[0]).dtype),)

@@ -15,7 +15,7 @@ from torchmi.optim.parameters import assign, flat
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.parts import describe
-from torchmi.registration.engine.problems import MOST_DENSE, WeightProblem, has_few_weights, sensitivities, weights_of
+from torchmi.registration.engine.problems import MOST_DENSE, WeightProblem, has_few_weights, sensitivities
 from torchmi.registration.engine.solve import DERIVATIVE_FREE, optimise, step_limits
 from torchmi.registration.linear.quality import Quality, check_quality
 from torchmi.registration.linear.search import find_start
@@ -25,7 +25,7 @@ from torchmi.registration.prepare import schedule
 from torchmi.registration.prepare.pair import Pair
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress, Settings
-from torchmi.transforms.base import Chain, Transform
+from torchmi.transforms.base import Chain, Transform, weights_of
 from torchmi.transforms.linear import Affine, Linear
 from torchmi.transforms.matrices import is_linear, nearest_matrix, product_of
 

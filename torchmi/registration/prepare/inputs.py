@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import os
 import warnings
 from collections.abc import Sequence
@@ -21,8 +20,9 @@ from torchmi.io.pictures import in_units_of, with_pixel_size
 from torchmi.io.voxels import opaque
 from torchmi.kernels.runtime import map_threads
 from torchmi.objects import is_bare
-from torchmi.transforms.base import Transform
+from torchmi.transforms.base import Transform, detached_copy
 from torchmi.transforms.matrices import is_linear, linear_part, nearest_matrix
+from torchmi.transforms.own import for_any_points
 
 SIDES = "fixed", "moving"
 Contrasts = ImageLike | Sequence[ImageLike]
@@ -142,9 +142,7 @@ def read_initial(initial: Any, inputs: Inputs, deformable: bool) -> np.ndarray |
             raise InputError(f"initial must be one {grid.ndim}-D transform")
         if not all(each.isfinite().all() for each in initial.state_dict().values()):
             raise InputError("initial holds NaN or infinity")
-        # A layer whose weights were passed in may belong to a graph, which cannot be copied.
-        tensors = {id(each): each.detach().clone() for each in initial.buffers()}
-        initial = copy.deepcopy(initial, tensors).cpu().requires_grad_(False)
+        initial = for_any_points(detached_copy(initial).cpu().requires_grad_(False))
         if deformable:
             return initial
         initial, rest = nearest_matrix(initial, grid)
