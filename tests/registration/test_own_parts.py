@@ -275,3 +275,11 @@ def test_a_fitted_transform_takes_other_weights():
     assert np.argmin(torchmi.Criterion(*images, fitted).trace(0, [-1, 0, 1])) == 1
     points = torch.tensor([[3.0, 4.0]], dtype=torch.float64)
     torch.testing.assert_close(fitted.using(truth.weights * 1)(points), truth(points.float()))
+
+
+@pytest.mark.parametrize("measure", ["nmi", chi_squared])
+def test_no_caller_drops_a_measure_that_comes_with_a_similarity(measure):
+    with pytest.raises(InputError, match="choose one"):
+        torchmi.Criterion(*pair(SHIFT), torchmi.Rigid(2), measure=measure, similarity=squares)
+    with pytest.raises(InputError, match="choose one"):
+        torchmi.RegistrationLayer(measure=measure, similarity=squares)

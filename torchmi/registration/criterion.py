@@ -68,7 +68,7 @@ class Criterion(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        name, own = (measure, None) if isinstance(measure, str) else ("mi", measure)
+        parts, name = Parts.among(measure, similarity, default="mi"), measure if isinstance(measure, str) else "mi"
         options = {"histogram": histogram, "samples": samples, "step": step, "bins": bins, "degree": degree}
         self._settings = Settings.from_options(measure=name, seed=seed, **options)
         if sampling not in ("even", "foreground"):
@@ -79,7 +79,7 @@ class Criterion(nn.Module):
             raise InputError(f"{grid.ndim}-D images need a {grid.ndim}-D transform layer, such as Rigid({grid.ndim})")
         is_double = any(image.data.dtype == torch.float64 for image in inputs.images)
         dtype = torch.float64 if is_double and inputs.device.type != "mps" else torch.float32
-        self._pair = Pair(inputs, self._settings, Parts(own, similarity), even=sampling == "even", dtype=dtype)
+        self._pair = Pair(inputs, self._settings, parts, even=sampling == "even", dtype=dtype)
         self.transform, self.levels = transform, len(self._pair.spacings)
         for layer in transform.modules():
             if isinstance(layer, Parametric):

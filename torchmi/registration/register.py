@@ -133,9 +133,13 @@ class Call:
             raise InputError(f"{' and '.join(named)} each give a starting pose: choose one")
 
         own = {role: given.pop(role) for role in ("measure", "optimizer") if not isinstance(given.get(role, ""), str)}
-        self.parts = Parts(**own, similarity=given.pop("similarity", None), penalty=given.pop("penalty", None))
-        if self.parts.similarity is not None and given.get("measure", Settings.measure) != Settings.measure:
-            raise InputError("measure and similarity each say what to minimise: choose one")
+        self.parts = Parts.among(
+            options.get("measure"),
+            given.pop("similarity", None),
+            default=Settings.measure,
+            penalty=given.pop("penalty", None),
+            optimizer=own.get("optimizer"),
+        )
         if self.parts.measure is not None or self.parts.similarity is not None:
             # The search and the quality check then use the paper's measure.
             given["measure"] = "mi"

@@ -34,8 +34,13 @@ class Parts:
                 expected = "a function" if role in ("similarity", "penalty") else "a name or a function"
                 hint = ", such as lambda parameters: torch.optim.Adam(parameters)" if role == "optimizer" else ""
                 raise InputError(f"{role} must be {expected}{hint}; not {describe(part)}")
-        if self.measure is not None and self.similarity is not None:
+
+    @classmethod
+    def among(cls, measure: Any, similarity: Any, *, default: str, **others: Any) -> Parts:
+        """The user's own among a call's arguments, whose `measure` is a function, a name, or its `default` name."""
+        if similarity is not None and measure not in (default, None):
             raise InputError("measure and similarity each say what to minimise: choose one")
+        return cls(None if isinstance(measure, str) else measure, similarity, **others)
 
     @property
     def need_a_layer(self) -> bool:

@@ -68,7 +68,7 @@ class RegistrationLayer(nn.Module):
         super().__init__()
         if not isinstance(transform, str) or transform not in FREEDOMS:
             raise InputError(f"a RegistrationLayer's transform is one of {', '.join(FREEDOMS)}; not {transform!r}")
-        if measure == "auto" or (similarity is not None and measure != "mi"):
+        if measure == "auto":
             raise InputError("a RegistrationLayer minimises one measure that you name, or else your similarity")
         if not isinstance(max_iter, int) or max_iter < 1:
             raise InputError(f"max_iter must be a positive whole number, not {max_iter!r}")
@@ -127,7 +127,7 @@ class RegistrationLayer(nn.Module):
         return repr(self.transform)
 
     def _parts(self) -> Parts:
-        return Parts(None if isinstance(self.measure, str) else self.measure, self.similarity)
+        return Parts.among(self.measure, self.similarity, default="mi")
 
     def _scaled(self, voxels: tuple[Tensor, ...], masks: tuple[Tensor | None, ...]) -> tuple[list[Tensor], Tensor]:
         """The (fixed, moving) values that the losses take, and which items have two images that are not blank."""
