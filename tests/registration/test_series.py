@@ -64,8 +64,9 @@ def test_a_bad_volume_costs_only_itself_and_the_fixed_image_is_prepared_once(mon
     monkeypatch.setattr(
         ImagePyramid, "__init__", lambda *given, **named: roles.append(given[3]) or prepare(*given, **named)
     )
-    with pytest.warns(UserWarning, match="volume 1 is the fixed image"):
-        series = register_series(None, frames)
+    with pytest.warns(UserWarning, match="volume 1 is the fixed image") as said:
+        series = register_series(Image(frames, np.eye(3)), frames)
+    assert len(said) == 1
     good = np.array([result.status == "ok" for result in series.results])
     assert np.flatnonzero(~good).tolist() == [0, 4, 7] and "constant" in series.results[4].reason
     np.testing.assert_allclose(series.motion[good], np.pad(shifts, [(0, 0), (0, 1)])[good], atol=0.05)

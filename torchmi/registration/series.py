@@ -19,10 +19,10 @@ from torchmi.registration.engine.parts import Parts, own_autograd
 from torchmi.registration.prepare.inputs import Inputs, in_common_units, source_files
 from torchmi.registration.register import Call, Options
 from torchmi.registration.stages import freedom_of, layer_of
-from torchmi.registration.tracking import Tracker
+from torchmi.registration.tracking import Tracker, can_track
 from torchmi.results.result import Result
 from torchmi.results.series import SeriesResult
-from torchmi.settings import Progress, Settings, TransformName
+from torchmi.settings import Progress, TransformName
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Affine
 from torchmi.transforms.matrices import is_linear
@@ -65,9 +65,11 @@ def register_series(
         series = Image(series.data, series.grid)
     target = series if fixed is None else as_image(fixed)
     if target.data.ndim == target.ndim + 1:
-        if fixed is not None:
+        if first := _first_with_content(target):
+            warnings.warn(f"the series begins with blank volumes; volume {first} is the fixed image", stacklevel=2)
+        elif fixed is not None:
             warnings.warn("the fixed image is a series too; using its first volume", stacklevel=2)
-        target = volume_of(target, _first_with_content(target))
+        target = volume_of(target, first)
     target, series = in_common_units([target, series])
     for role in ("fixed_mask", "moving_mask"):
         if role in sources:
@@ -95,11 +97,8 @@ class _Follower:
         self.call, self.errors = call, list[InputError]()
         self._last: Result | None = None
         self._tracker: Tracker | None = None
-        # Tracking stands in for the default method only, whatever these settings of it are.
-        kept = "transform", "search", "measure", "bins", "samples", "degree", "device", "seed"
-        is_usual = call.settings == Settings(**{name: getattr(call.settings, name) for name in kept})
         has_own = call.parts != Parts() or call.layer is not None or call.model is not None
-        self._may_track = is_usual and call.settings.measure in ("auto", "mi") and not has_own
+        self._may_track = can_track(call.settings) and not has_own
 
     def register(self, inputs: Inputs, progress: Progress) -> Result:
         call, (fixed, moving) = self.call, inputs.images
@@ -131,7 +130,4 @@ class _Follower:
 def _first_with_content(series: Image) -> int:
     volumes = np.moveaxis(as_array(series), -1, 0)
     known = (finite_sample(volume, np.inf) for volume in volumes)
-    first = next((index for index, values in enumerate(known) if (values != values[:1]).any()), 0)
-    if first:
-        warnings.warn(f"the series begins with blank volumes; volume {first} is the fixed image", stacklevel=3)
-    return first
+    return next((index for index, values in enumerate(known) if (values != values[:1]).any()), 0)

@@ -26,6 +26,14 @@ _LEAST_MATCH = 0.8
 _TOLERANCE, _SAME, _RESTLESS = 0.015, 0.25, 0.25
 _EVALUATIONS = 12
 _FEW_SAMPLES = 4000
+# The settings that a `Tracker` honours. Any other, a new one too, must be at its default.
+_HONOURED = "transform", "search", "measure", "bins", "samples", "degree", "device", "seed"
+
+
+def can_track(settings: Settings) -> bool:
+    """Whether tracking does what these settings ask for."""
+    honoured = Settings(**{name: getattr(settings, name) for name in _HONOURED})
+    return settings == honoured and settings.measure in ("auto", "mi")
 
 
 class Tracked(NamedTuple):
