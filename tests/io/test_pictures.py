@@ -20,6 +20,7 @@ from torchmi import (
     apply,
     load,
     load_transform,
+    pyramid,
     save,
     save_transform,
 )
@@ -260,3 +261,12 @@ def test_a_time_lapse_comes_out_with_all_its_channels(tmp_path):
         assert file.series[0].axes == "TCYX"
         for time, frame in enumerate(file.asarray()):
             np.testing.assert_allclose(frame[..., :4], movie[time, ..., time : time + 4], atol=0.5)
+
+
+@pytest.mark.parametrize(("spacing", "unit"), [(None, "px"), ("0.5um", "mm")])
+def test_a_pyramid_and_a_motion_plot_keep_the_unit(tmp_path, spacing, unit):
+    save(RANDOM.integers(1, 255, (20, 24), "u1"), tmp_path / "a.png")
+    image = load(tmp_path / "a.png", spacing=spacing)
+    assert [level.grid.unit for level in pyramid(image, 2)] == [unit, unit]
+    figure = SeriesResult([Result(Affine(2), image, image)], image).report()
+    assert figure.axes[0].get_title() == f"translation ({unit})"

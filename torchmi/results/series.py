@@ -103,7 +103,8 @@ class SeriesResult:
         from torchmi.results.report.figure import draw_motion
 
         doubtful = [result.status != "ok" for result in self.results]
-        return draw_motion(self.settings.transform, self.reason, self.motion, self.framewise_displacement, doubtful)
+        kind, unit = self.settings.transform, self.fixed.grid.unit
+        return draw_motion(kind, self.reason, self.motion, self.framewise_displacement, doubtful, unit)
 
     def save(
         self,

@@ -15,6 +15,7 @@ from torchmi.image import Grid, Image
 from torchmi.kernels.bspline import mirror, tap_polynomials
 from torchmi.kernels.filters.banded import band_of, multiply
 from torchmi.kernels.filters.cpu import Band
+from torchmi.spline.decomposition import voxel_size
 from torchmi.spline.model import SplineImage
 
 FEWEST_VOXELS = 8
@@ -35,8 +36,7 @@ def pyramid(image: Image | SplineImage | ArrayLike | Tensor, levels: int, degree
     if levels < 1:
         raise InputError(f"a pyramid has at least one level, not {levels}")
     splines = [image if isinstance(image, SplineImage) else SplineImage(image, degree)]
-    grid = splines[0].grid
-    finest = min(grid.spacing[np.array(grid.shape) > 1], default=1.0)
+    finest = voxel_size(splines[0].grid)
     for level in range(1, levels):
         splines.append(reduce(splines[-1], finest * 2**level))
     return splines
@@ -66,7 +66,7 @@ def coarse_grid(grid: Grid, spacing: float) -> Grid:
     """The grid with the same corners and voxels near `spacing` millimetres, but for thick or thin axes."""
     steps, fewer = np.array(grid.shape) - 1, np.array(coarse_shape(grid, spacing)) - 1
     factors = np.where(fewer < steps, steps / fewer.clip(1), 1.0)
-    return Grid(tuple(fewer + 1), grid.affine * [*factors, 1.0], grid.picture)
+    return Grid(tuple(fewer + 1), grid.affine * [*factors, 1.0], grid.picture, grid.calibrated)
 
 
 def coarse_shape(grid: Grid, spacing: float) -> tuple[int, ...]:

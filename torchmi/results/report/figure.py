@@ -73,14 +73,14 @@ def draw_report(data: ReportData, blank: Figure | None = None) -> Figure:
 
 
 def draw_motion(
-    kind: str, doubt: str | None, motion: np.ndarray, displacement: np.ndarray, doubtful: list[bool]
+    kind: str, doubt: str | None, motion: np.ndarray, displacement: np.ndarray, doubtful: list[bool], unit: str
 ) -> Figure:
     """Translations, rotations and framewise displacement against the volume's index, with doubtful volumes marked."""
     figure = _page(3, 3, "Motion of the fixed image's centre. Red bands mark doubtful volumes.")
     _head(figure, kind, doubt)
     ndim = 2 if motion.shape[1] == 3 else 3
-    groups = {"translation (mm)": motion[:, :ndim], "rotation (degrees)": motion[:, ndim:]}
-    groups["framewise displacement (mm)"] = displacement[:, None]
+    groups = {f"translation ({unit})": motion[:, :ndim], "rotation (degrees)": motion[:, ndim:]}
+    groups[f"framewise displacement ({unit})"] = displacement[:, None]
     for row, (title, values) in enumerate(groups.items()):
         axes = _cell(figure, row, 0, _PLOT_MARGINS, span=3)
         for curve, axis in zip(values.T, "z" if values.shape[1] == 1 else "xyz", strict=False):
