@@ -53,9 +53,9 @@ print(
 # ## Move every channel
 #
 # `result.warped` has only the channel that was registered. `apply` and the result folder keep them all, on a last axis,
-# with their names and the fixed image's pixel size. Outside the second field, each channel would get the level of its
-# own border; `fill=0` keeps that from passing for signal.
-aligned = torchmi.apply(result, "second.ome.tif", fill=0)
+# with their names and the fixed image's pixel size. Outside the second field, a channel gets its background level, or
+# 0 if tissue fills the field as it does here.
+aligned = torchmi.apply(result, "second.ome.tif")
 torchmi.save(aligned, "aligned.ome.tif")
 print(aligned.shape, aligned.channels)
 

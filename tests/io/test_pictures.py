@@ -9,6 +9,7 @@ import tifffile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from tests.io.scenes import pose
 from torchmi import (
@@ -222,6 +223,16 @@ def test_colour_and_background_survive_a_result(tmp_path, name, dtype, channel):
 def test_a_picture_without_a_background_gets_zero(tmp_path):
     save(RANDOM.integers(1, 255, (50, 60), "u1"), tmp_path / "a.png")
     assert not apply(SHIFT, tmp_path / "a.png").data[:, -3:].any()
+
+
+def test_tissue_that_fills_the_field_is_no_background(tmp_path):
+    rng = np.random.default_rng(0)
+    tissue = ndimage.gaussian_filter(rng.normal(size=(90, 100)), 3)
+    # Fluorescent tissue, a bare camera's offset, and a bright field; a hot spot in the first two.
+    light = np.stack([1000 * np.exp(0.5 * tissue / tissue.std()), *np.full((2, 90, 100), [[[100]], [[3000]]])])
+    light[:2, 40:42, 40:42], light[2, 20:70, 20:70] = 60_000, 500
+    tifffile.imwrite(tmp_path / "a.tif", rng.poisson(light).astype("u2"), imagej=True, metadata={"axes": "CYX"})
+    np.testing.assert_allclose(apply(SHIFT, tmp_path / "a.tif").data[0, -1], [0, 100, 3000], rtol=0.02)
 
 
 @pytest.mark.parametrize(("mode", "name"), [("RGBA", "a.png"), ("LA", "a.png"), ("P", "a.png"), ("RGBA", "a.tif")])

@@ -19,6 +19,8 @@ from torchmi.transforms.warp import warp
 
 # A picture has a background if this share of its frame lies within so much of its range from one brightness.
 _PLAIN_SHARE, _PLAIN_WITHIN = 1 / 3, 0.05
+# A grey level with this share of the picture clearly below it, and as much above, is one of the subject's own.
+_EACH_SIDE = 0.1
 
 
 def background(image: Image) -> float:
@@ -37,7 +39,8 @@ def backgrounds(image: Image) -> np.ndarray:
         return fills
     if image.channels and not is_colour(image):
         return np.array([background(Image(voxels[..., index], image.grid)) for index in range(len(fills))])
-    if (image.grid.picture or image.channels) and (colour := _plain_colour(voxels, image.ndim, len(fills))) is not None:
+    colour = _plain_colour(voxels, image.ndim, len(fills)) if image.grid.picture or image.channels else None
+    if colour is not None and (image.channels or not _is_mid_tone(voxels, image.ndim, colour[0])):
         fills[:] = colour
     elif not image.channels:
         level = background_level(voxels, image.ndim)
@@ -58,6 +61,15 @@ def _plain_colour(voxels: np.ndarray, ndim: int, channels: int) -> np.ndarray | 
     counts = np.searchsorted(brightness, brightness + width, "right") - np.arange(len(frame))
     start = counts.argmax()
     return np.median(frame[start : start + counts[start]], 0) if counts[start] >= _PLAIN_SHARE * len(frame) else None
+
+
+def _is_mid_tone(voxels: np.ndarray, ndim: int, level: float) -> bool:
+    """Tissue that fills the field passes for plain where a few bright spots widen the range, as in fluorescence."""
+    values = finite_sample(voxels)
+    steps = finite_sample(np.abs(np.diff(voxels[(0,) * (ndim - 1)].astype(np.float64), axis=0, prepend=np.nan)))
+    noise = np.median(steps) if steps.size else 0.0
+    margin = max(_PLAIN_WITHIN * np.ptp(intensity_range(values, 0.01)), 3 * noise)
+    return bool(min(np.mean(values < level - margin), np.mean(values > level + margin)) > _EACH_SIDE)
 
 
 def _blurred(volume: torch.Tensor, source: Grid, transform: Transform, grid: Grid) -> torch.Tensor:
