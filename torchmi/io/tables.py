@@ -52,19 +52,18 @@ def split_rows(text: str, delimiter: str) -> dict[int, list[str]]:
 
 def find_table(text: str, required: Sequence[str]) -> Table | None:
     """The table under the first row that names all `required` columns, with whichever delimiter shows it."""
-    # Spaces come last and alone, because a title may mention the columns.
-    for delimiters in (_DELIMITERS[:-1], _DELIMITERS[-1:]):
-        for delimiter in delimiters:
-            rows = split_rows(text, delimiter)
-            for line, header in rows.items():
-                keys = [column_key(cell) for cell in header]
-                if set(required) <= set(keys) and not (delimiter == " " and header[0] == "#"):
-                    body = {
-                        number: row + [""] * (len(header) - len(row))
-                        for number, row in rows.items()
-                        if number > line and row != header and not _is_comment(row)
-                    }
-                    return Table(header, body, delimiter)
+    # Spaces come last, because a title may mention the columns.
+    for delimiter in _DELIMITERS:
+        rows = split_rows(text, delimiter)
+        for line, header in rows.items():
+            keys = [column_key(cell) for cell in header]
+            if set(required) <= set(keys) and not (delimiter == " " and header[0] == "#"):
+                body = {
+                    number: row + [""] * (len(header) - len(row))
+                    for number, row in rows.items()
+                    if number > line and row != header and not _is_comment(row)
+                }
+                return Table(header, body, delimiter)
     return None
 
 

@@ -63,7 +63,7 @@ class _Product(Linear):
     @property
     def matrix(self) -> Tensor:
         second = self.second.matrix
-        return (second[..., None] * converted(self.first.matrix, second)[..., None, :, :]).sum(-2)
+        return matrix_product(second, converted(self.first.matrix, second))
 
 
 class Parametric(Linear):
@@ -227,6 +227,11 @@ class Affine(Parametric):
 
     def _fit(self, linear: np.ndarray) -> np.ndarray:
         return (linear - np.eye(self.ndim)).reshape(*linear.shape[:-2], -1)
+
+
+def matrix_product(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right`, which autocast would round to half precision."""
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
 def transform_points(matrix: Tensor, points: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torchmi.errors import InputError
 from torchmi.image import Grid, converted
 from torchmi.kernels.interpolate.op import Positions
 from torchmi.transforms.base import Transform
-from torchmi.transforms.linear import Linear, transform_points
+from torchmi.transforms.linear import Linear, matrix_product, transform_points
 
 _POINTS_PER_SLAB = 1 << 19
 
@@ -39,7 +39,7 @@ def displaced(
     field = displacement.to(dtype)
     if target is None:
         return Positions(torch.eye(ndim, ndim + 1, dtype=dtype, device=device)[None], field, shape)
-    matrix = _product(_to_indices(source, ndim, device), _to_world(target, ndim, device))[None, :-1]
+    matrix = matrix_product(_to_indices(source, ndim, device), _to_world(target, ndim, device))[None, :-1]
     columns = matrix[0, :, :-1].to(dtype).reshape(ndim, ndim, *[1] * ndim)
     return Positions(matrix, (columns * field[:, None]).sum(2), shape)
 
@@ -58,7 +58,7 @@ def transformed(
         raise InputError(f"cannot warp a {ndim}-D image of shape {size} with a {transform.ndim}-D transform")
     to_world, to_indices = _to_world(target or source, ndim, device), _to_indices(source, ndim, device)
     if isinstance(transform, Linear):
-        matrix = _product(to_indices, _product(converted(transform.matrix, to_world), to_world))
+        matrix = matrix_product(to_indices, matrix_product(converted(transform.matrix, to_world), to_world))
         return Positions(matrix.reshape(-1, ndim + 1, ndim + 1)[:, :-1], None, shape)
     slabs, rows = [], max(1, _POINTS_PER_SLAB // math.prod(shape[1:]))
     steps = [torch.arange(length, dtype=dtype, device=device) for length in shape]
@@ -85,8 +85,3 @@ def _to_world(grid: Grid | None, ndim: int, device: torch.device) -> Tensor:
 def _to_indices(grid: Grid | None, ndim: int, device: torch.device) -> Tensor:
     identity = _to_world(None, ndim, device)
     return identity if grid is None else torch.as_tensor(np.linalg.inv(grid.affine)).to(identity)
-
-
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    # Not a matrix product, which autocast would round to half precision.
-    return (left[..., None] * right[..., None, :, :]).sum(-2)

@@ -92,11 +92,9 @@ class BatchProblem:
         rows = self._rows(which)
         seen = self._inside[rows] & self.moving.sees(poses @ self.samples.affine, self.samples.shape, rows)
         # Near its edge an image is mostly its own mirror image.
-        inner = self.source.new_tensor(np.linalg.solve(_inner(self.moving.grid).affine, poses @ self.samples.affine))
-        seen &= (
-            nearest(_inner(self.moving.grid).shape, Positions(inner[:, :-1], None, self.samples.shape), FILL)[:, None]
-            >= 0
-        )
+        inner = _inner(self.moving.grid)
+        to_inner = self.source.new_tensor(np.linalg.solve(inner.affine, poses @ self.samples.affine)[:, :-1])
+        seen &= nearest(inner.shape, Positions(to_inner, None, self.samples.shape), FILL)[:, None] >= 0
         self._counted[rows] = seen
         return seen.flatten(1).sum(1).cpu().numpy()
 
