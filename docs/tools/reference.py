@@ -38,9 +38,10 @@ def prose(text: str) -> str:
     """A docstring as Markdown: sections such as Args become lists, and examples code."""
     blocks = []
     for block in re.split(r"\n\n(?! )", text):
-        if section := re.fullmatch(r"(\w+):\n( .*)", block, re.DOTALL):
+        if section := re.fullmatch(r"(\w+(?: Args)?):\n( .*)", block, re.DOTALL):
             entries = [" ".join(entry.split()) for entry in re.split(r"\n(?=\S)", textwrap.dedent(section[2]))]
-            if section[1] == "Args":
+            if section[1] in ("Args", "Keyword Args", "Attributes"):
+                blocks += [] if section[1] == "Args" else [f"**{section[1].replace(' Args', 's')}**"]
                 blocks.append("\n".join(argument(entry) for entry in entries))
             else:
                 blocks.append(f"**{section[1]}:** {escaped(' '.join(entries))}")
