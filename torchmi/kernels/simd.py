@@ -46,26 +46,38 @@ def _width(like: Any) -> int:
     return like.width if isinstance(like, Lanes) else len(like)
 
 
-def _pick(builder: Any, left: Any, right: Any, lanes: Iterable[int]) -> Any:
+def shuffled(builder: Any, left: Any, right: Any, lanes: Iterable[int]) -> Any:
     places = list(lanes)
     return builder.shuffle_vector(left, right, ir.VectorType(_INDEX, len(places))(places))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+def joined(builder: Any, vectors: list[Any]) -> Any:
+    """Vectors of one width, end to end."""
+    width = len(vectors) * vectors[0].type.count
+    while len(vectors) > 1:
+        vectors += vectors[-1:] * (len(vectors) % 2)
+        both = range(2 * vectors[0].type.count)
+        vectors = [
+            shuffled(builder, left, right, both) for left, right in zip(vectors[::2], vectors[1::2], strict=True)
+        ]
+    return shuffled(builder, vectors[0], vectors[0], range(width))
+
+
+def spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
     if kind == lanes:
         return value
     if isinstance(kind, Lanes):
-        return _pick(builder, value, value, (lane * kind.width // lanes.width for lane in range(lanes.width)))
+        return shuffled(builder, value, value, (lane * kind.width // lanes.width for lane in range(lanes.width)))
     vector = context.get_value_type(lanes)(ir.Undefined)
     vector = builder.insert_element(vector, context.cast(builder, value, kind, lanes.dtype), _INDEX(0))
-    return _pick(builder, vector, vector, [0] * lanes.width)
+    return shuffled(builder, vector, vector, [0] * lanes.width)
 
 
 def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.make_array(kind)(context, builder, array).data
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
+def address_of(context: Any, builder: Any, signature: Any, args: Any, lanes: Lanes) -> Any:
     data = _data(context, builder, signature.args[0], args[0])
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [offset]), context.get_value_type(lanes).as_pointer())
@@ -77,14 +89,14 @@ def load(_: Any, array: Any, offset: Any, like: Any) -> Any:
     lanes = Lanes(array.dtype, _width(like))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args, lanes), align=lanes.dtype.bitwidth // 8)
+        return builder.load(address_of(context, builder, signature, args, lanes), align=lanes.dtype.bitwidth // 8)
 
     return lanes(array, offset, like), generate
 
 
 @intrinsic
 def load_rows(_: Any, array: Any, offset: Any, starts: Any, run: Any, like: Any) -> Any:
-    """`load` at the offset plus each of an array's first `starts`, end to end. `run` counts them: a power of two."""
+    """`load` at the offset plus each of an array's first `starts`, end to end. `run` counts them."""
     row = Lanes(array.dtype, _width(like))
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -96,9 +108,7 @@ def load_rows(_: Any, array: Any, offset: Any, starts: Any, run: Any, like: Any)
             start = context.cast(builder, builder.load(builder.gep(places, [_INDEX(k)])), starts.dtype, types.intp)
             address = builder.bitcast(builder.gep(origin, [start]), context.get_value_type(row).as_pointer())
             rows.append(builder.load(address, align=row.dtype.bitwidth // 8))
-        while len(rows) > 1:
-            rows = [*rows[2:], _pick(builder, rows[0], rows[1], range(2 * rows[0].type.count))]
-        return rows[0]
+        return joined(builder, rows)
 
     return Lanes(row.dtype, row.width * _width(run))(array, offset, starts, run, like), generate
 
@@ -113,7 +123,7 @@ def total_rows(_: Any, lanes: Any, like: Any) -> Any:
         while left > 1:
             # Halving takes fewer shuffles than adding one tap at a time.
             step = 2 if left % 2 == 0 else left
-            terms = [_pick(builder, value, value, range(k, value.type.count, step)) for k in range(step)]
+            terms = [shuffled(builder, value, value, range(k, value.type.count, step)) for k in range(step)]
             value, left = functools.reduce(functools.partial(builder.fadd, flags=_FLAGS), terms), left // step
         return value
 
@@ -126,7 +136,7 @@ def add_to(_: Any, array: Any, offset: Any, values: Any) -> Any:
     lanes = Lanes(array.dtype, values.width)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, align = _address(context, builder, signature, args, lanes), lanes.dtype.bitwidth // 8
+        address, align = address_of(context, builder, signature, args, lanes), lanes.dtype.bitwidth // 8
         addend = args[2] if lanes == values else builder.fpext(args[2], context.get_value_type(lanes))
         builder.store(builder.fadd(builder.load(address, align=align), addend, flags=_FLAGS), address, align)
         return context.get_dummy_value()
@@ -205,7 +215,7 @@ def bspline(_: Any, fraction: Any, taps: Any, order: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(lanes)
-        variable = _spread(context, builder, args[0], fraction, lanes)
+        variable = spread(context, builder, args[0], fraction, lanes)
         result, *rows = (vector(list(row) * count) for row in tap_polynomials(_width(taps) - 1, order.literal_value))
         for row in rows:
             result = builder.fadd(builder.fmul(result, variable, flags=_FLAGS), row, flags=_FLAGS)
@@ -221,7 +231,7 @@ def _define_arithmetic(instruction: str, *operators: Any) -> None:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         lanes = signature.return_type
-        operands = (_spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True))
+        operands = (spread(context, builder, *pair, lanes) for pair in zip(args, signature.args, strict=True))
         return getattr(builder, instruction)(*operands, flags=_FLAGS)
 
     for symbol in operators:
@@ -257,7 +267,7 @@ def store(_: Any, array: Any, offset: Any, values: Any) -> Any:
     """Write lanes at a flat offset into a contiguous array of their dtype."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, values)
+        address = address_of(context, builder, signature, args, values)
         builder.store(args[2], address, values.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
@@ -271,7 +281,7 @@ def outer(_: Any, left: Any, right: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         sources = zip(*(divmod(lane, right.width) for lane in range(lanes.width)), strict=True)
-        factors = (_pick(builder, value, value, source) for value, source in zip(args, sources, strict=True))
+        factors = (shuffled(builder, value, value, source) for value, source in zip(args, sources, strict=True))
         return builder.fmul(*factors, flags=_FLAGS)
 
     return lanes(left, right), generate
@@ -301,7 +311,7 @@ def prefetch(_: Any, array: Any, offset: Any) -> Any:
     """Start fetching the element at a flat offset into the cache. Any offset is harmless."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, Lanes(array.dtype, 1))
+        address = address_of(context, builder, signature, args, Lanes(array.dtype, 1))
         address = builder.bitcast(address, ir.IntType(8).as_pointer())
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
         function = builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind)

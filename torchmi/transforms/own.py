@@ -1,8 +1,6 @@
 """A user's own transform, which may take points of only its own dtype, device and shape."""
 
-from typing import Any
-
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchmi.transforms.base import Chain, Transform, precision_of
 from torchmi.transforms.deformable import Deformable
@@ -40,12 +38,3 @@ def for_any_points(transform: Transform) -> Transform:
         return transform
     wanted = (is_own(step) and not isinstance(step, _AtOwnPrecision) for step in steps)
     return Chain(*(_AtOwnPrecision(step) if wrap else step for step, wrap in zip(steps, wanted, strict=True)))
-
-
-def accept_any_dtype(layer: Transform) -> None:
-    """Change a layer in place, so that it keeps its class and takes points of any dtype."""
-    layer.register_forward_pre_hook(_in_own_dtype)
-
-
-def _in_own_dtype(layer: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    return (*(points.to(precision_of(layer, points).dtype) for points in arguments[:1]), *arguments[1:])

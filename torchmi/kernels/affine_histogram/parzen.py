@@ -205,10 +205,10 @@ def _pull_back(
                 along_z, along_y = along_z + point * terms[0, i], along_y + point * terms[1, i]
                 along_x += point * terms[2, i]
             for j in range(skipped, count, stride):
-                point, i = replace(load(samples, 4 * (block + j), QUAD), 3, 1), np.uintp(j)
+                point, n = replace(load(samples, 4 * (block + j), QUAD), 3, 1), np.uintp(j)
                 square = outer(point, point)
-                zz, zy, zx = zz + square * terms[3, i], zy + square * terms[4, i], zx + square * terms[5, i]
-                yy, yx, xx = yy + square * terms[6, i], yx + square * terms[7, i], xx + square * terms[8, i]
+                zz, zy, zx = zz + square * terms[3, n], zy + square * terms[4, n], zx + square * terms[5, n]
+                yy, yx, xx = yy + square * terms[6, n], yx + square * terms[7, n], xx + square * terms[8, n]
             skipped = (skipped - count) % stride
         for k, lanes in enumerate((along_z, along_y, along_x)):
             store(sums, 108 * index + 4 * k, lanes)

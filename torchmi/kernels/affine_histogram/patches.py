@@ -3,32 +3,16 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 from torchmi.kernels.runtime import inline
-from torchmi.kernels.simd import Lanes, _address, load
+from torchmi.kernels.simd import Lanes, address_of, joined, load, shuffled
 
 QUAD = (0, 0, 0, 0)
 GROUP = 16
-_INDEX = ir.IntType(32)
-
-
-def _pick(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(lanes))(lanes))
-
-
-def _joined(builder: Any, vectors: list[Any]) -> Any:
-    """Vectors of one width, end to end."""
-    width = len(vectors) * vectors[0].type.count
-    while len(vectors) > 1:
-        vectors += vectors[-1:] * (len(vectors) % 2)
-        both = list(range(2 * vectors[0].type.count))
-        vectors = [_pick(builder, *pair, both) for pair in zip(vectors[::2], vectors[1::2], strict=True)]
-    return _pick(builder, vectors[0], vectors[0], list(range(width)))
 
 
 @intrinsic
@@ -38,8 +22,8 @@ def load_patch(_: Any, array: Any, offset: Any, stride: Any, rows: Any, columns:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         offsets = (builder.add(args[1], builder.mul(args[2], args[2].type(k))) for k in range(len(rows)))
-        addresses = (_address(context, builder, signature, (args[0], each), row) for each in offsets)
-        return _joined(builder, [builder.load(each, align=row.dtype.bitwidth // 8) for each in addresses])
+        addresses = (address_of(context, builder, signature, (args[0], each), row) for each in offsets)
+        return joined(builder, [builder.load(each, align=row.dtype.bitwidth // 8) for each in addresses])
 
     return Lanes(array.dtype, len(rows) * len(columns))(array, types.intp, types.intp, rows, columns), generate
 
@@ -50,14 +34,14 @@ def totals(_: Any, vectors: Any) -> Any:
     count = len(vectors)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        sums, width = _joined(builder, cgutils.unpack_tuple(builder, args[0])), vectors.dtype.width
+        sums, width = joined(builder, cgutils.unpack_tuple(builder, args[0])), vectors.dtype.width
         while width > 1:
             half, zero = (width + 1) // 2, count * width
             halves = (
                 [group * width + k if k < width else zero for group in range(count) for k in range(start, start + half)]
                 for start in (0, half)
             )
-            sums, width = builder.fadd(*(_pick(builder, sums, sums.type(None), each) for each in halves)), half
+            sums, width = builder.fadd(*(shuffled(builder, sums, sums.type(None), each) for each in halves)), half
         return sums
 
     return Lanes(vectors.dtype.dtype, count)(vectors), generate
@@ -93,12 +77,12 @@ def unzip(_: Any, array: Any, offset: Any, target: Any, column: Any) -> Any:
     align = array.dtype.bitwidth // 8
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        rows = builder.load(_address(context, builder, signature, args, both), align=align)
+        rows = builder.load(address_of(context, builder, signature, args, both), align=align)
         width = cgutils.unpack_tuple(builder, context.make_array(target)(context, builder, args[2]).shape)[1]
         for k in range(4):
             place = builder.add(args[3], builder.mul(width, width.type(k)))
-            address = _address(context, builder, types.none(target, types.intp), (args[2], place), one)
-            builder.store(_pick(builder, rows, rows, list(range(k, 4 * GROUP, 4))), address, align)
+            address = address_of(context, builder, types.none(target, types.intp), (args[2], place), one)
+            builder.store(shuffled(builder, rows, rows, list(range(k, 4 * GROUP, 4))), address, align)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, target, types.intp), generate

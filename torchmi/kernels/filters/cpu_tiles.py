@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchmi.kernels.runtime import inline
-from torchmi.kernels.simd import Lanes, _address, _spread, load, store
+from torchmi.kernels.simd import Lanes, address_of, load, spread, store
 
 LINES = 32
 ROW = (0,) * LINES
@@ -27,7 +27,7 @@ def flush(_: Any, lanes: Any, floor: Any) -> Any:
         vector = context.get_value_type(lanes)
         name = f"llvm.fabs.v{lanes.width}f{lanes.dtype.bitwidth}"
         fabs = cgutils.get_or_insert_function(builder.module, ir.FunctionType(vector, [vector]), name)
-        limit = _spread(context, builder, args[1], floor, lanes)
+        limit = spread(context, builder, args[1], floor, lanes)
         small = builder.fcmp_ordered("<", builder.call(fabs, [args[0]]), limit)
         return builder.select(small, vector(None), args[0])
 
@@ -45,7 +45,7 @@ def _transpose_block(_: Any, source: Any, start: Any, step: Any, target: Any, pl
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def rows(array: Any, first: Any, gap: Any) -> list[Any]:
             offsets = (builder.add(first, builder.mul(gap, gap.type(k))) for k in range(_BLOCK))
-            return [_address(context, builder, signature, (array, offset), lanes) for offset in offsets]
+            return [address_of(context, builder, signature, (array, offset), lanes) for offset in offsets]
 
         block = [builder.load(address, align=align) for address in rows(*args[:3])]
         for _ in range(3):

@@ -36,7 +36,7 @@ class _Lattice:
         self.low, self.high = -0.5 * (padding == FILL), self.last if padding == BORDER else self.period
         if padding == FILL:
             # The view is open at its upper end.
-            ends = np.array(size, np.float64 if dtype == torch.float64 else np.float32) - 0.5
+            ends = np.array([n - 0.5 for n in size], np.float64 if dtype == torch.float64 else np.float32)
             self.high = column(np.nextafter(ends, 0).tolist())
         self.row = column((self.margin * sum(self.strides) + tap for tap in range(degree + 1)), torch.int64)
 

@@ -38,7 +38,7 @@ def squeeze(layer: Deformable) -> Tensor:
     # They are few, so only their own differences are taken again under autograd.
     steps, last = torch.eye(layer.ndim).to(squeezed)[:, None], squeezed.new_tensor(lattice.shape) - 1
     ends = torch.stack([(squeezed - steps).clamp(min=0), (squeezed + steps).minimum(last)])
-    behind, ahead = weights[:, *ends.unbind(-1)].unbind(1)
+    behind, ahead = weights.movedim(0, -1)[ends.unbind(-1)].movedim(-1, 1).unbind()
     axes = lattice.affine[:-1, :-1]
     edges = (ahead - behind) / (ends[1] - ends[0]).sum(-1).clamp(min=1) + weights.new_tensor(axes)[..., None]
     volumes = determinant([row.unbind() for row in edges]) / float(np.linalg.det(axes))

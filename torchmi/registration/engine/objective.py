@@ -48,8 +48,8 @@ class Objective:
         if not others:
             return first
         losses, gradients, curvatures = zip(first, *others, strict=True)
-        curvature = None if first.curvature is None else sum(curvatures) / len(losses)
-        return Quadratic(sum(losses) / len(losses), sum(gradients) / len(losses), curvature)
+        curvature = None if first.curvature is None else np.mean(curvatures, 0)
+        return Quadratic(np.mean(losses, 0), np.mean(gradients, 0), curvature)
 
     def counts(self, poses: np.ndarray) -> Tensor:
         """The (terms, B, moving bins, fixed bins) joint histograms at (B, D+1, D+1) world matrices."""

@@ -107,7 +107,7 @@ class HistogramTerm:
                 curvatures.append(jacobian @ bend.reshape(len(poses), jacobian.shape[2], -1) @ jacobian.mT)
         # Some measures are least where the images do not overlap at all, which must not attract an optimizer.
         losses = np.where(totals > 0, losses, np.inf)
-        return Quadratic(losses, gradient, _USUAL_SCALE * sum(curvatures) if curvatures else None)
+        return Quadratic(losses, gradient, _USUAL_SCALE * np.add.reduce(curvatures) if curvatures else None)
 
     @torch.enable_grad()
     def paper_curvature(self, transform: Transform, parameters: Sequence[Tensor]) -> np.ndarray:

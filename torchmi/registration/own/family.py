@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -14,10 +16,9 @@ from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.parts import checked, describe
 from torchmi.registration.engine.problems import WeightProblem, has_few_weights
 from torchmi.registration.prepare.sampling import scattered
-from torchmi.transforms.base import Transform, detached_copy, weights_of
+from torchmi.transforms.base import Transform, detached_copy, precision_of, weights_of
 from torchmi.transforms.linear import Parametric
 from torchmi.transforms.matrices import is_linear
-from torchmi.transforms.own import accept_any_dtype
 
 _POINTS = 2048
 
@@ -36,7 +37,7 @@ def adopted(transform: Transform, grid: Grid) -> Transform:
         if isinstance(module, Parametric):
             module.anchor(grid)
         elif isinstance(module, Transform) and not type(module).__module__.startswith("torchmi."):
-            accept_any_dtype(module)
+            module.register_forward_pre_hook(_in_own_precision)
     if not weights_of(own) and not weights_of(own.requires_grad_()):
         raise InputError(f"{name} has no weights to fit")
     points = probe_points(grid, own)[None]
@@ -45,6 +46,11 @@ def adopted(transform: Transform, grid: Grid) -> Transform:
     if not is_linear(own) and _stays_a_matrix(own, points):
         own.affine_on = grid
     return own
+
+
+def _in_own_precision(layer: nn.Module, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Lets a user's `forward` take points of any dtype. A pickle of a fitted transform names this function."""
+    return (*(points.to(precision_of(layer, points).dtype) for points in arguments[:1]), *arguments[1:])
 
 
 def probe_points(grid: Grid, transform: Transform) -> Tensor:

@@ -81,8 +81,8 @@ class Foreground:
             reach, rate = length / 2 + np.abs(row[:-1]).sum(), np.copysign(max(abs(row[-2]), 1e-12), row[-2])
             first = np.maximum(first, -start / rate - reach / abs(rate))
             last = np.minimum(last, -start / rate + reach / abs(rate))
-        first, last, along = (each.astype(np.float32) for each in (first, last, along))
-        return (along >= first) & (along <= last)
+        steps = along.astype(np.float32)
+        return (steps >= first.astype(np.float32)) & (steps <= last.astype(np.float32))
 
 
 def steepness(level: Level) -> float:
