@@ -74,10 +74,11 @@ def _pull_back_linear(locator: Locator, arguments: tuple[Any, ...], spread: np.n
     def tasks(target: np.ndarray, step: int) -> list[Callable[[], None]]:
         return locator.tasks(cpu_linear.pull_back, *arguments, target, slopes, step=step)
 
-    if not len(spread):
-        _run(tasks(spread, TASK))
-    elif locator.total > locator.count or locator.count < _FEWEST_THREADED_TASKS * TASK:
-        _run(tasks(spread, locator.whole_items))
+    if not len(spread) or locator.total < _FEWEST_THREADED_TASKS * TASK:
+        _run(tasks(spread, locator.whole_items if len(spread) else TASK))
+    elif locator.total > locator.count:
+        items = tasks(spread, locator.whole_items)
+        map_threads(lambda index: items[index](), len(items))
     else:
         # Two threads share a single item if each adds to an image of its own.
         def half(index: int) -> np.ndarray:

@@ -52,8 +52,9 @@ def align(
 
     found = refined(chosen, start, settings)
     if settings.search not in ("auto", "global"):
-        if settings.multiscale == "pyramid" and not settings.is_deformable:
-            return found._replace(quality=challenged(pair, found.pose, freedom, found.quality))
+        # Volumes that differ in shape never pass convincingly, and would all pay for the search.
+        if settings.multiscale == "pyramid" and (pair.is_planar or not settings.is_deformable):
+            return found._replace(quality=challenged(pair, found.pose, freedom, found.quality, settings.is_deformable))
         return found
     evidence, is_ok = found.quality.evidence, found.quality.reason is None
     if is_plain or found.quality.is_convincing or (is_ok and evidence["information"] > _BEYOND_SPOTS):
@@ -83,8 +84,8 @@ def _by_spots(
     return None if quality is None else Alignment(pose, history, quality)
 
 
-def challenged(pair: Pair, pose: np.ndarray, freedom: Freedom, quality: Quality) -> Quality:
+def challenged(pair: Pair, pose: np.ndarray, freedom: Freedom, quality: Quality, lenient: bool = False) -> Quality:
     """The quality of a pose that had little competition, after a search for some if it passed only narrowly."""
     if quality.reason is not None or quality.is_convincing:
         return quality
-    return weigh(quality.evidence | runners_up_of(pair, pose, freedom))
+    return weigh(quality.evidence | runners_up_of(pair, pose, freedom), lenient)
