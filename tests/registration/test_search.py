@@ -200,13 +200,14 @@ def test_plain_mi_finishes_a_picture_unless_the_lighting_draws_it_away():
 
 
 @pytest.mark.slow
-def test_sections_that_share_only_their_shades_are_aligned_by_them():
-    shades, truth = texture(260, 260, grain=22), motion([6, -4]) @ np.diag([1.06, 0.96, 1])
+@pytest.mark.parametrize("seed", [0, 3, 6])
+def test_sections_that_share_only_their_shades_are_aligned_by_them(seed):
+    shades, truth = texture(260, 260, seed=seed, grain=20), motion([12, -9])
     moved = ndimage.affine_transform(shades, np.linalg.inv(truth), mode="mirror")
-    fixed, moving = (each + texture(260, 260, seed=seed, grain=2) for seed, each in enumerate((shades, moved), 1))
-    result = register(fixed, moving, "affine")
+    fixed, moving = (each + texture(260, 260, seed=seed + k, grain=2) for k, each in enumerate((shades, moved), 1))
+    result = register(fixed, moving, "translation")
     # Within half the grain of the shades, where the edges alone would leave it anywhere.
-    assert result.history[-1].measure == "mi" and error(result, truth) < 11
+    assert result.history[-1].measure == "mi" and error(result, truth) < 10 and result.status == "doubtful"
 
 
 @pytest.mark.parametrize(("blur", "rind", "is_trusted"), [(0, 1, True), (3, 1, False), (0, 0, False)])

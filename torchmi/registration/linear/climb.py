@@ -11,7 +11,7 @@ from torchmi.optim.levenberg import minimise
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.problems import PoseProblem
-from torchmi.registration.linear.sweep import NOISE, agreement
+from torchmi.registration.linear.sweep import NOISE, agreements
 from torchmi.registration.prepare.foreground import Foreground
 from torchmi.registration.prepare.pair import Pair, octave_of
 from torchmi.results.history import LevelRecord
@@ -137,8 +137,8 @@ def _merits(pair: Pair, objective: Objective, poses: np.ndarray) -> tuple[np.nda
     nothing. Pictures go by their edges' orientations, which the poses were not fitted to.
     """
     if pair.goes_by_edges:
-        scores, correlations = np.array([agreement(pair, pose) for pose in poses]).clip(0).T
-        return correlations**2, scores.clip(NOISE) ** 2
+        scores, correlations = np.array([agreements(pair, pose) for pose in poses]).clip(0).T
+        return np.square(correlations).mean(0), np.square(scores.clip(NOISE)).mean(0)
     histograms = objective.counts(poses)
     counts = histograms.sum((2, 3)).numpy()
     # Independent samples show about half a nat per free cell, and the window ties some three bins together.

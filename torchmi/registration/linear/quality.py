@@ -44,7 +44,12 @@ class Quality(NamedTuple):
     @property
     def has_no_common_edges(self) -> bool:
         """Whether these are pictures whose edges agree no better than chance has them agree somewhere."""
-        return self.evidence.get("agreement", np.inf) < _LEAST_AGREEMENT
+        return "agreement" in self.evidence and _agrees_by_chance(self.evidence)
+
+    @property
+    def has_faint_edges(self) -> bool:
+        """Whether the edges agree well enough to place pictures whose shades confirm the pose."""
+        return self.evidence.get("agreement", 0) > _LEAST_AGREEMENT
 
     @property
     def is_convincing(self) -> bool:
@@ -135,16 +140,19 @@ def _probe(pair: Pair, pose: np.ndarray, freedom: Freedom, samples: int = 8000) 
     }
 
 
+def _agrees_by_chance(evidence: dict[str, float]) -> bool:
+    is_lonely = max(evidence["rival"], evidence.get("mirror", 0.0)) < _LONELY
+    return evidence["agreement"] < (_LEAST_AGREEMENT if is_lonely else _CHANCE_AGREEMENT)
+
+
 def _doubt(evidence: dict[str, float], strictness: float, trust_probe: bool = True) -> str | None:
     if evidence["overlap"] < _LEAST_OVERLAP:
         return f"only {evidence['overlap']:.0%} of the foreground is in view in both images: {_GIVE_A_START}"
     mirror = evidence.get("mirror", 0.0)
     if "agreement" in evidence:
+        is_chance = _agrees_by_chance(evidence)
         # A merit is the square of an agreement.
-        merit = max(evidence["agreement"], NOISE) ** 2
-        is_lonely = max(evidence["rival"], mirror) < _LONELY
-        is_chance = merit < (_LEAST_AGREEMENT if is_lonely else _CHANCE_AGREEMENT) ** 2
-        mirror_counts = merit * mirror > _CONVINCING_AGREEMENT**2
+        mirror_counts = max(evidence["agreement"], NOISE) ** 2 * mirror > _CONVINCING_AGREEMENT**2
     else:
         is_chance = trust_probe and evidence["correlation"] < _LEAST_CORRELATION * strictness
         mirror_counts = not is_chance or mirror > 1.5

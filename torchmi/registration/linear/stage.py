@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchmi.registration.engine.increments import Freedom
-from torchmi.registration.linear.climb import climb
+from torchmi.registration.linear.climb import are_apart, climb
 from torchmi.registration.linear.quality import Quality, check_quality, check_spots, plain_suffices, weigh
 from torchmi.registration.linear.refine import refine
 from torchmi.registration.linear.search import Start, find_start, runners_up_of, settle, start_from_spots
@@ -65,6 +65,8 @@ def align(
         # Pictures with no detail in common may still have their shades.
         rough = replace(settings, samples=found.history[-1].samples) if pair.is_automatic else settings
         best = climb(pair, np.stack([given, found.pose]), freedom)[0]
+        if found.quality.has_faint_edges and not are_apart(pair, best.pose, found.pose):
+            return found
         shaded = refined(pair, Start(best.pose, start.runners_up), rough)
         if shaded.quality.evidence["information"] > max(evidence["information"], _BEYOND_SPOTS):
             return shaded

@@ -39,8 +39,13 @@ class Matches(NamedTuple):
 
 def agreement(pair: Pair, pose: np.ndarray) -> tuple[float, float]:
     """The score of one pose, and the plain correlation within its overlap; the best of any contrast."""
+    return max(agreements(pair, pose))
+
+
+def agreements(pair: Pair, pose: np.ndarray) -> list[tuple[float, float]]:
+    """Those two figures for each contrast."""
     scale, cells = np.clip(scale_of(pose[:-1, :-1]), 1e-6, 1e6), _FINE_CELLS[pair.is_planar]
-    return max(Correlator(each.pyramids, scale, cells).agreement(pose) for each in pair.contrasts)
+    return [Correlator(each.pyramids, scale, cells).agreement(pose) for each in pair.contrasts]
 
 
 class Correlator:
