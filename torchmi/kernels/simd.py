@@ -202,6 +202,21 @@ def cast_like(_: Any, value: Any, like: Any) -> Any:
     return kind(value, like), generate
 
 
+def _extreme(comparison: str) -> Any:
+    """The first number if it compares so with the second, and else the second, also if the first is NaN.
+
+    From a conditional expression LLVM makes a masked store, which takes an AMD processor some twenty cycles.
+    """
+
+    def choose(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(comparison, *args), *args)
+
+    return intrinsic(lambda _, first, second: (second(second, second), choose))
+
+
+lesser, greater = _extreme("<"), _extreme(">")
+
+
 @intrinsic(prefer_literal=True)
 def bspline(_: Any, fraction: Any, taps: Any, order: Any) -> Any:
     """The weights of all taps, or their derivative of a literal `order`; see `tap_polynomials`.

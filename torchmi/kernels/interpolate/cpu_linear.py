@@ -42,8 +42,8 @@ def _find_corners(first: np.ndarray, fraction: np.ndarray, count: int, size: tup
             tap = np.int32(tap - 2 * last) if tap >= np.int32(2 * last) else tap
             swapped = (tap < 0) | (tap >= last)
             taps[n] = max(min(tap, np.int32(2 * last - 1 - tap)), np.int32(0))
-            rests[n] = cast_like(1, rests) - rests[n] if swapped else rests[n]
             sign = cast_like(-1, signs) if swapped else cast_like(1, signs)
+            rests[n] = cast_like(swapped, rests) + sign * rests[n]
             signs[n] = cast_like(0, signs) if np.int32(flags[n] & (1 << axis)) else sign
         for n in range(count if axis else 0):
             corners[n] = corners[n] * length + taps[n]

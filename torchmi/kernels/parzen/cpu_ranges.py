@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchmi.kernels.parzen.cpu_rows import BLOCK, SPAN, as_array, bounds, count_parts, map_parts, split_weights, weigh
 from torchmi.kernels.runtime import aligned, bare_kernel, map_threads
-from torchmi.kernels.simd import prefetch, use_widest_vectors
+from torchmi.kernels.simd import cast_like, greater, lesser, prefetch, use_widest_vectors
 
 
 def ranges(moving: Tensor, fixed: Tensor, weights: Tensor | None, trim_one_in: int) -> Tensor:
@@ -68,9 +68,8 @@ def _find_extremes(
                 prefetch(block, 4 * BLOCK + k)
             weigh(mask[row, a:b], soft[row, a:b], weights)
             for k in range(len(block)):
-                value, inside = block[k], weights[k] > 0
-                least[k] = value if inside & (value < least[k]) else least[k]
-                most[k] = value if inside & (value > most[k]) else most[k]
+                value = block[k] if weights[k] > 0 else cast_like(np.nan, block)
+                least[k], most[k] = lesser(value, least[k]), greater(value, most[k])
         low, high = least[0], most[0]
         for k in range(BLOCK):
             low, high = min(low, least[k]), max(high, most[k])
