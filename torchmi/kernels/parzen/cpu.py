@@ -56,7 +56,7 @@ def histogram(
     def run(*span: int) -> None:
         # Emptying a large table after every batch would cost more than float32 saves.
         size = (width - degree) * height * (degree + 1)
-        strips = aligned(size, samples[0].dtype if size <= _BATCH else np.float64)
+        strips = aligned(2 * size, samples[0].dtype) if size <= _BATCH else aligned(size, np.float64)
         _accumulate(*span, *samples, taps_of(degree), tables, strips, *_scratch(samples[0], degree))
 
     map_parts(run, moving, parts)
@@ -173,6 +173,8 @@ def _accumulate(
     cells = height + 1 - len(taps), width + 1 - len(taps)
     # A strip is the columns under one window, so a sample's whole block is contiguous.
     steps, windows = (len(taps), height * len(taps)), scratch[_RESULTS * BLOCK :]
+    # Neighbours add to overlapping places, and would wait for each other. So a small table has a twin.
+    twin = len(strips) - cells[1] * steps[1]
     for piece in range(start, stop):
         row, part, begin, end = bounds(piece, parts, moving.shape[1])
         mapping, table = (offsets[row, 0], scales[row, 0], offsets[row, 1], scales[row, 1]), tables[row, part]
@@ -190,23 +192,31 @@ def _accumulate(
                 down, across = bspline(_run(scratch, _S, k), taps, 0), bspline(_run(scratch, _T, k), taps, 0)
                 store(windows, 0, down)
                 store(windows, len(down), across * _run(scratch, _WEIGHT, k))
-                _add_run(table, strips, corners[k:], windows, taps)
+                _add_run(table, strips, twin, corners[k:], windows, taps)
             if b == end or (strips.itemsize < 8 and (b - begin) % _BATCH == 0):
                 for j in range(cells[1]):
                     for i in range(height):
-                        strip = load(strips, i * steps[0] + j * steps[1], taps)
-                        add_to(table, i * width + j, strip)
-                        store(strips, i * steps[0] + j * steps[1], zeros(strip))
+                        at = i * steps[0] + j * steps[1]
+                        add_to(table, i * width + j, _take(strips, at, taps) + _take(strips, at + twin, taps))
 
 
 @inline
-def _add_run(table: np.ndarray, strips: np.ndarray, corners: np.ndarray, windows: np.ndarray, taps: Any) -> None:
+def _take(strips: np.ndarray, at: int, taps: Any) -> Any:
+    strip = load(strips, at, taps)
+    store(strips, at, zeros(strip))
+    return strip
+
+
+@inline
+def _add_run(
+    table: np.ndarray, strips: np.ndarray, twin: int, corners: np.ndarray, windows: np.ndarray, taps: Any
+) -> None:
     differences = np.uint32(0)
     for k in range(len(_RUN)):
         differences = np.uint32(differences | (corners[k] ^ corners[0]))
     if differences:
         for k in range(len(_RUN)):
-            add_to(strips, corners[k], _shares(windows, k, taps, strips))
+            add_to(strips, corners[k] + k % 2 * twin, _shares(windows, k, taps, strips))
         return
     # In a flat background each addition to a strip would wait for the one before, and all would round the same way.
     place, height = corners[0] // np.uint32(len(taps)), np.uint32(len(table))
