@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torchmi.kernels.runtime import inline
-from torchmi.kernels.simd import Lanes, address_of, load, spread, store
+from torchmi.kernels.simd import Lanes, address_of, load, prefetch, spread, store
 
 LINES = 32
 ROW = (0,) * LINES
@@ -72,6 +72,9 @@ def copy(
     for row in range(rows):
         here, there = start + row * step, place + row * stride
         if count == LINES:
+            # Rows far apart are more streams than the processor follows, so ask for the next tile's part of each.
+            prefetch(source, here + LINES + LINES // 2 - 1)
+            prefetch(source, here + 2 * LINES - 1)
             store(target, there, load(source, here, ROW))
         elif count >= _BLOCK:
             for block in range(0, count, _BLOCK):

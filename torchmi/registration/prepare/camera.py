@@ -108,7 +108,8 @@ def _inside_stop(planes: np.ndarray, pixel: np.ndarray, flat: float) -> np.ndarr
 
     def misses(circle: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         radius = np.sqrt(np.abs(circle[..., 2:] + np.square(circle[..., :2]).sum(-1, keepdims=True)))
-        return np.linalg.norm(points - circle[..., None, :2], axis=-1) - radius, radius
+        down, across = points[:, 0] - circle[..., :1], points[:, 1] - circle[..., 1:2]
+        return np.sqrt(down * down + across * across) - radius, radius
 
     near = np.abs(misses(circles)[0]) < stray
     chosen = near[near.sum(1).argmax()]

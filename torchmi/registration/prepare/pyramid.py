@@ -32,6 +32,8 @@ _OUTLIER_SHARE = 0.001
 _RANGE_SAMPLES = 50_000
 _MASK_BORDER = 4
 _THIN = 3
+# Voxels to a NumPy call: they stay in the cache, and keep a thread busy for longer than handing over the GIL takes.
+_CHUNK = 1 << 18
 # Room in the histogram for the spline's ringing, and beyond it for clipped outliers to stay out of the way.
 _LIMITS = -0.025, 1.1
 _CLIP = -0.1, 1.2
@@ -261,13 +263,12 @@ def _usual_range(voxels: np.ndarray, mask: np.ndarray | None, role: str) -> tupl
 def _rescale(voxels: np.ndarray, origin: float, unit: float, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
     """(voxels - origin) / unit with outliers clipped, and which voxels are finite if not all are."""
     scaled: np.ndarray = np.empty(voxels.shape, dtype)
-    rows = max(1, (1 << 16) // scaled[0].size)
+    rows = max(1, _CHUNK // scaled[0].size)
     narrow = voxels.dtype.itemsize <= 2 or voxels.dtype == np.float32
     working = dtype if narrow else np.float64
 
     def convert(start: int, stop: int) -> bool:
         finite = True
-        # A few rows at a time, so that the later steps find them in the cache.
         for row in range(start, stop, rows):
             source, target = (array[row : min(row + rows, stop)] for array in (voxels, scaled))
             with np.errstate(over="ignore", invalid="ignore"):
