@@ -86,6 +86,25 @@ def test_a_mask_hides_a_misleading_region(role):
     assert errors[1] < 0.5 < 1 < errors[0]
 
 
+def lit_from_elsewhere(sign, reach):
+    """Fine detail under shading that lies eight pixels off in the moving picture, and the true bend."""
+    rng, grid = np.random.default_rng(0), Grid((256, 256), np.eye(3))
+    detail, shading = (ndimage.gaussian_filter(rng.normal(size=grid.shape), grain) for grain in (1, 14))
+    detail, shading, bend = detail / detail.std(), 3 * shading / shading.std(), random_layer(grid, 80, reach)
+    fixed = np.asarray(warp(Image(detail, grid), bend, padding="mirror")) + shading
+    lamp = ndimage.shift(shading, (8, 0), mode="mirror") * np.linspace(-1, 1, 256) ** (sign < 0)
+    return Image(fixed, grid), Image(sign * detail + lamp, grid), bend
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
+def test_shading_does_not_draw_a_deformation_away_from_the_detail(sign):
+    fixed, moving, bend = lit_from_elsewhere(sign, 1.5)
+    result = register(fixed, moving, "bspline")
+    before, after = (error_in_voxels(each, bend, fixed.grid) for each in (result.transform.steps[1], result.transform))
+    assert after < 0.5 * before and result.status == "ok"
+
+
 @pytest.mark.parametrize("shape", [(40, 40), (20, 22, 1), (5, 4)])
 def test_unrelated_images_do_not_fold(shape):
     rng = np.random.default_rng(0)

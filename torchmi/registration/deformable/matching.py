@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from torchmi.image import Grid
 from torchmi.optim.parameters import gradient_of
 from torchmi.registration.deformable.schedule import Plan
 from torchmi.registration.engine.terms import ImageSimilarity, ImageTerm
+from torchmi.registration.linear.quality import ONE_BIT, shades_relate
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.pyramid import in_own_terms
+from torchmi.registration.prepare.views import AS_THEY_ARE, FOR_PICTURES, Views
 from torchmi.settings import Settings
 from torchmi.similarity.estimator import Level
 from torchmi.similarity.local import local_correlation_loss
@@ -24,6 +27,7 @@ from torchmi.similarity.parzen import joint_histogram
 from torchmi.spline.model import SplineImage
 from torchmi.spline.voxels import voxels_of
 from torchmi.transforms.base import Transform
+from torchmi.transforms.matrices import linear_part
 
 _BINS = 32
 # A share of the intensity range: smaller differences count as noise.
@@ -57,13 +61,11 @@ class Match:
     """
 
     def __init__(self, pair: Pair, plan: Plan, start: Transform, bins: int | None = None, sharper: int = 1) -> None:
-        self._pair, self.bins, self.window = pair, bins or _BINS, _window(plan.samples, plan.spacing)
+        self._pair, self._plan = pair, plan
+        self.bins, self.window = bins or _BINS, _window(plan.samples, plan.spacing)
         self._pyramids = [[each.pyramids[side] for each in pair.contrasts] for side in (0, 1)]
         spacing = max(plan.spacing / sharper, plan.finest)
-        fixed = [each.level(spacing) for each in self._pyramids[0]]
-        moving = [each.level(spacing * plan.scale) for each in self._pyramids[1]]
-        if math.prod(plan.samples.shape) > _MOST_CUBIC:
-            moving = [_linear(level) for level in moving]
+        fixed, moving = self._levels(spacing, AS_THEY_ARE)
         self._limits = moving[0].limits, fixed[0].limits
         self.term = ImageTerm(self._automatic, fixed, moving, plan.samples)
         self.warped = self.term.hold(start)
@@ -84,6 +86,28 @@ class Match:
             if sharp.mismatch(sharp.warped, sharp.term.inside) < _NEAR:
                 return sharp
         return match
+
+    def _levels(self, spacing: float, views: Views) -> tuple[list[Level], list[Level]]:
+        fixed, moving = (
+            [each.level(size, view) for each in pyramids for view in views]
+            for pyramids, size in zip(self._pyramids, (spacing, spacing * self._plan.scale), strict=True)
+        )
+        return fixed, list(map(_linear, moving)) if math.prod(self._plan.samples.shape) > _MOST_CUBIC else moving
+
+    def automatic_term(self, start: Transform) -> ImageTerm:
+        """`term`, or where the images' shades would mislead it, the correlation of their detail and of their edges."""
+        if not self._shades_mislead(start):
+            return self.term
+        correlation = partial(self._correlation, noise=_NOISE)
+        term = ImageTerm(correlation, *self._levels(self._plan.spacing, FOR_PICTURES), self._plan.samples)
+        term.hold(start)
+        return term
+
+    def _shades_mislead(self, start: Transform) -> bool:
+        """Whether these are pictures under different light or stain, or volumes as unlike as PET and CT."""
+        if not self._pair.is_planar:
+            return not shades_relate(self._pair, linear_part(start))
+        return self.unlike > 0.5 and -float(self.information(self.warped, self.term.fixed, self.term.inside)) < ONE_BIT
 
     @property
     def is_perfect(self) -> bool:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 import torch
@@ -44,6 +45,8 @@ _FOLDING = 10.0
 _SPREAD = 1.5
 _LONGEST_STEP = 2.0
 _TOLERANCE = 0.01
+# A level is judged on the one so many further on.
+_FINER = 2
 
 
 def fit_deformation(
@@ -61,13 +64,31 @@ def fit_deformation(
             layer = layer.refined(plan.controls)
         step = f"deformable level {index + 1} of {len(plans)}"
         shares = np.linspace(ends[index], ends[index + 1], plan.evaluations + 1).tolist()
-        history.append(_fit_level(pair, layer, linear, plan, settings, _counter(progress, step, shares)))
+        is_judged = pair.is_automatic and pair.parts.penalty is None and index + _FINER < len(plans)
+        with _undone_if_worse(pair, layer, linear, plans[index + _FINER]) if is_judged else nullcontext():
+            history.append(_fit_level(pair, layer, linear, plan, settings, _counter(progress, step, shares)))
         progress(step, shares[-1])
     layer.requires_grad_(False)
     if settings.is_flow:
         return unfolded_flow(layer, coarse_grid(grid, plans[-1].spacing)).cpu(), history
     unfold(layer)
     return layer.cpu(), history
+
+
+@contextmanager
+def _undone_if_worse(pair: Pair, layer: FreeForm, linear: Linear, judge: Plan) -> Iterator[None]:
+    """Restore the weights if the block leaves a finer level's detail less well matched.
+
+    A coarse level shows little but shading, which a lamp or a stain can put elsewhere in each image.
+    """
+    transform, weights = Chain(layer, linear), layer.weights.detach().clone()
+    with torch.no_grad():
+        match = Match(pair, judge, transform)
+        before = match.mismatch(match.warped, match.term.inside)
+    yield
+    with torch.no_grad():
+        if match.mismatch(match.term.extended(transform), match.term.inside) > before:
+            layer.weights.copy_(weights)
 
 
 def _counter(progress: Progress, step: str, shares: list[float]) -> Callable[[], None]:
@@ -102,7 +123,8 @@ def _fit_level(
     if len(match.term):
         match.choose(settings, start, layer.weights)
     diffusion, bending = (settings.smoothness * weight for weight in _usual_weights(pair, match, plan))
-    objective = Objective([match.term], _penalty(pair, layer, match, diffusion, bending * plan.spacing**2))
+    term = match.automatic_term(start) if pair.is_automatic and len(match.term) else match.term
+    objective = Objective([term], _penalty(pair, layer, match, diffusion, bending * plan.spacing**2))
     if not len(match.term) or (match.is_perfect and pair.parts.penalty is None):
         losses = [loss().item()] if len(match.term) else []
     elif pair.parts.optimizer is None:

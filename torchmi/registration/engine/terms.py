@@ -169,7 +169,7 @@ class ImageTerm:
     def __call__(self, transform: Transform) -> Tensor:
         """The scalar loss, under autograd."""
         if self._is_held:
-            return self.similarity(self._extended(transform), self.fixed, self.inside)
+            return self.similarity(self.extended(transform), self.fixed, self.inside)
         warped, seen = self.read(self.moving, transform)
         return self.similarity(warped, self.fixed, seen & self.inside)
 
@@ -183,7 +183,7 @@ class ImageTerm:
         self.inside, self._is_held = seen & self.inside, True
         return warped
 
-    def _extended(self, transform: Transform) -> Tensor:
+    def extended(self, transform: Transform) -> Tensor:
         """The moving image, with the values at its edge beyond it."""
         first, *others = (
             sample(each.spline.coefficients[None, None], self._positions(each, transform), each.spline.degree, BORDER)

@@ -14,6 +14,9 @@ from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.similarity.measures import entropy_correlation, mutual_information
 
+ONE_BIT = np.log(2)
+# In nats. Images that share less on their coarsest level have only detail in common, or a few spots.
+SLIGHT_INFORMATION = 0.1
 _LEAST_OVERLAP = 0.1
 _LEAST_CORRELATION = 0.04
 _LEAST_SHARPNESS = 0.08
@@ -29,7 +32,6 @@ _CONVINCING_SHARPNESS = 0.2
 _CONVINCING_AGREEMENT = 21
 _LENIENCE = 0.4
 _SHARED_OUTLINES = 0.2
-_ONE_BIT = np.log(2)
 _NEEDLE = 0.6
 _CLEAR = {"information": 0.35, "peak": 0.045, "sharpness": 0.12}
 _GIVE_A_START = 'give landmarks or an initial pose, with search="none"'
@@ -96,9 +98,14 @@ def plain_suffices(pair: Pair, pose: np.ndarray) -> bool:
     return not pair.is_planar and _survey(pair.suited_to(pose), pose)["information"] > _SHARED_OUTLINES
 
 
+def shades_relate(pair: Pair, pose: np.ndarray) -> bool:
+    """Whether the images' intensities say anything to speak of about each other."""
+    return _survey(pair.suited_to(pose), pose)["information"] > SLIGHT_INFORMATION
+
+
 def shades_correspond(pair: Pair, pose: np.ndarray) -> bool:
     """Whether each picture's intensities nearly determine the other's."""
-    return _survey(pair.suited_to(pose), pose)["information"] > _ONE_BIT
+    return _survey(pair.suited_to(pose), pose)["information"] > ONE_BIT
 
 
 def has_peak(pair: Pair, pose: np.ndarray, freedom: Freedom, runners_up: dict[str, float], lenient: bool) -> bool:

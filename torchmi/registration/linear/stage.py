@@ -7,7 +7,14 @@ import numpy as np
 
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.linear.climb import are_apart, climb
-from torchmi.registration.linear.quality import Quality, check_quality, check_spots, plain_suffices, weigh
+from torchmi.registration.linear.quality import (
+    SLIGHT_INFORMATION,
+    Quality,
+    check_quality,
+    check_spots,
+    plain_suffices,
+    weigh,
+)
 from torchmi.registration.linear.refine import refine
 from torchmi.registration.linear.search import Start, find_start, runners_up_of, settle, start_from_spots
 from torchmi.registration.prepare.pair import Pair
@@ -16,8 +23,6 @@ from torchmi.settings import Progress, Settings
 
 # A correlation of two images' spots that a chance meeting of a few does not reach.
 _MOST_SPOTS = 0.6
-# In nats. Images that share more on their coarsest level show more than a few spots.
-_BEYOND_SPOTS = 0.1
 
 
 class Alignment(NamedTuple):
@@ -57,7 +62,7 @@ def align(
             return found._replace(quality=challenged(pair, found.pose, freedom, found.quality, settings.is_deformable))
         return found
     evidence, is_ok = found.quality.evidence, found.quality.reason is None
-    if is_plain or found.quality.is_convincing or (is_ok and evidence["information"] > _BEYOND_SPOTS):
+    if is_plain or found.quality.is_convincing or (is_ok and evidence["information"] > SLIGHT_INFORMATION):
         return found
     if spotted := _by_spots(pair.suited_to(given), given, freedom, settings, progress):
         return spotted
@@ -68,7 +73,7 @@ def align(
         if found.quality.has_faint_edges and not are_apart(pair, best.pose, found.pose):
             return found
         shaded = refined(pair, Start(best.pose, start.runners_up), rough)
-        if shaded.quality.evidence["information"] > max(evidence["information"], _BEYOND_SPOTS):
+        if shaded.quality.evidence["information"] > max(evidence["information"], SLIGHT_INFORMATION):
             return shaded
     return found
 
