@@ -20,6 +20,7 @@ from benchmarks import data_folder
 from benchmarks.record import Row, median_seconds, save
 
 IMPORT = "import torch"
+ROUNDS = 7
 PROCESS = "Wall time of a process that registers RIRE's T1 and T2 (256×256×26) and writes the whole result folder."
 
 
@@ -51,20 +52,27 @@ def register(scratch, **environment):
     python("-m", "torchmi", "register", *pair, "-o", scratch / "out", "--overwrite", **environment)
 
 
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
 def command(scratch):
     calls = {
         "torchmi": partial(register, scratch),
         "torchmi --help": partial(python, "-m", "torchmi", "--help"),
         IMPORT: partial(python, "-c", IMPORT),
     }
-    rows = [Row(tool, seconds=median_seconds(call, 1)) for tool, call in calls.items()]
+    # They take turns, so that a slow spell of the machine hits them all. The first round warms up.
+    medians = np.median([[seconds(call) for call in calls.values()] for _ in range(1 + ROUNDS)][1:], axis=0)
+    rows = [Row(tool, seconds=median) for tool, median in zip(calls, medians, strict=True)]
     save("command", "register", rows, PROCESS, baselines=[IMPORT])
 
 
 def first_run(scratch):
-    start = time.perf_counter()
-    register(scratch, NUMBA_CACHE_DIR=str(scratch / "kernels"))
-    row = Row("torchmi, compiling its kernels", seconds=time.perf_counter() - start)
+    compiling = partial(register, scratch, NUMBA_CACHE_DIR=str(scratch / "kernels"))
+    row = Row("torchmi, compiling its kernels", seconds=seconds(compiling))
     save("command", "register", [row], PROCESS, baselines=[IMPORT])
 
 

@@ -1,8 +1,7 @@
 """Rigid and affine registration of heads, where the true transform is known.
 
 The error is the mean distance between the found and the true position over the fixed image's foreground, and a case
-is solved under 3 mm. The defaults were developed on these same heads. torchmi samples a head's outline thinly, which
-real PET needs and which costs it some accuracy on the simulated `ct` and `epi`.
+is solved under 3 mm. The defaults were developed on these same heads.
 
     python -m benchmarks.register [--suite NAME ...] [--tool NAME[:N] ...] [--first N]
 
