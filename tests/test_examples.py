@@ -116,7 +116,7 @@ def test_readme_snippets(tmp_path, monkeypatch):
     for snippet in snippets(PAGES[0]):
         exec(snippet, names)
     np.testing.assert_allclose(names["result"].matrix, RIGID, atol=0.1)
-    assert names["displacement"].grad.abs().sum() > 0 and Path("out/transform.tfm").exists()
+    assert names["displacement"].grad.abs().sum() > 0 and Path("aligned/transform.tfm").exists()
 
 
 @pytest.mark.slow

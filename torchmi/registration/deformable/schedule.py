@@ -18,7 +18,7 @@ _FEWEST_ACROSS = 32, 16
 # A level may evaluate the loss until it has read so many samples, but no more or less often than this. A plane has
 # a stiffer deformation of fewer weights, which settles sooner.
 _READINGS = 2e6, 6e6
-_FEWEST_EVALUATIONS, _MOST_EVALUATIONS = (6, 10), 30
+_FEWEST_EVALUATIONS, _MOST_EVALUATIONS = (6, 16), 30
 
 
 class Plan(NamedTuple):

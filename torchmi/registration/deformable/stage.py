@@ -33,7 +33,7 @@ from torchmi.transforms.regularisers import roughness
 
 # The penalties' weights, with lengths in the level's voxels.
 _DIFFUSION = 0.07
-_BENDING = 0.4
+_BENDING = 0.25
 # Two more depend on a level's mismatch, as (mismatches, weights). In a plane, few neighbours outvote a chance match,
 # and two sections of one tissue show different cells.
 _PLANAR_DIFFUSION = (0.3, 0.6), (0.12, 2.0)
