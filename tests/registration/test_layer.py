@@ -153,7 +153,8 @@ def test_memory_does_not_grow_with_the_iterations():
     fixed, moving, _ = pairs(reach=3)
     kept = []
     for layer in (RegistrationLayer(max_iter=8), RegistrationLayer(max_iter=200)):
-        nodes, waiting = set(), [layer(fixed.requires_grad_(), moving).weights.grad_fn]
+        found = layer(fixed.requires_grad_(), moving)
+        nodes, waiting = set(), [found.weights.grad_fn]
         while waiting:
             nodes.add(node := waiting.pop())
             waiting += [earlier for earlier, _ in node.next_functions if earlier is not None and earlier not in nodes]
