@@ -1,4 +1,4 @@
-"""Run a selection of the benchmarks that takes about a quarter of an hour on two idle cores, and write the page.
+"""Measure every row of the page but those of trained networks, in about an hour on two idle cores, and write it.
 
     python -m benchmarks [STEP ...] [--list] [--prepare]
 
@@ -16,23 +16,27 @@ from benchmarks import ROOT
 # Each step's rough minutes, and its commands.
 STEPS = {
     "heads": (
-        3.5,
-        "register --suite rire brainweb affine --tool torchmi release elastix",
-        "register --suite far any_pose slab ct pet stripped epi template slices --tool torchmi release:4 elastix:2",
+        6,
+        "register --suite rire brainweb affine --tool torchmi release elastix greedy:2 ants:2",
+        "register --suite far any_pose slab ct pet stripped epi template slices --tool torchmi release:4 elastix:4",
     ),
     "linear": (
-        3.5,
-        "field --suite retina remote infrared histology pet-ct --tool torchmi release:4 elastix:2 greedy:2 ants:2",
+        6,
+        "field --suite retina remote infrared histology pet-ct --tool torchmi release elastix greedy ants",
+        "field --suite brain-affine --first 4 --tool torchmi release elastix greedy ants",
     ),
-    "deformable": (
-        4.5,
-        "field --suite brain mouse heart histology-bent --first 2 --tool torchmi release greedy-ncc:1 ants:1",
-        "field --suite abdomen lung --first 1 --tool torchmi release greedy-ncc",
-    ),
-    "status": (1, "status --first 12 --seed 5"),
-    "kernels": (2, "loss", "warp", "local"),
+    "status": (3, "status --seed 5"),
+    "kernels": (5, "loss --peers", "warp", "local"),
     "layer": (2, "layer", "series"),
-    "command": (1, "command files command", "scaling"),
+    "command": (2, "command", "scaling", "deformable_scaling"),
+    "deformable": (
+        30,
+        "field --suite brain mouse heart --tool torchmi release:4 greedy-ncc:4 greedy:2 ants:2 elastix:2",
+        "field --suite histology-bent --tool torchmi release:4 greedy-ncc:4 greedy:4 ants:4 elastix:4",
+        "field --suite abdomen --tool torchmi release:2 greedy-ncc:2 greedy:2 ants:2 elastix:2",
+        "field --suite lung brain-1mm --tool torchmi release:1 greedy-ncc greedy:1 ants:1 elastix:1",
+        "freeform --tool torchmi release greedy",
+    ),
 }
 
 
