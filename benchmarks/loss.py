@@ -10,7 +10,7 @@ import sys
 
 from benchmarks import DATA
 from benchmarks.record import save
-from benchmarks.steps import measure, with_release
+from benchmarks.steps import in_turns, measure, with_release
 
 METHOD = (
     "Float32, 32 bins and a gradient to one image. Each tool has its own process, in which glibc keeps freed memory."
@@ -22,10 +22,10 @@ def speed(side: int, peers: list[str]) -> None:
     cases = {f"{side}³ noise": volume, f"64 × {side // 2}² noise": volume | {"shape": [64, 1, side // 2, side // 2]}}
     if (DATA / "brainweb").is_dir():
         cases[f"{side}³ brain"] = volume | {"brain": str(DATA / "brainweb")}
-    tools = [*with_release("torchmi"), "mse_loss", "torchmi, portable", *peers]
-    rows = [row for tool in tools for row in measure(tool, cases)]
+    rows = in_turns([*with_release("torchmi"), "mse_loss"], cases, once=["torchmi, portable", *peers])
+    method = f"{METHOD} torchmi, the release and `mse_loss` take turns, and show the median of five processes."
     for name in cases:
-        save("loss", name, [row for row in rows if row.case == name], METHOD, baselines=["mse_loss"])
+        save("loss", name, [row for row in rows if row.case == name], method, baselines=["mse_loss"])
 
 
 def options(side: int, peers: list[str]) -> None:

@@ -16,6 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(2**30), "MALLOC_TRIM_THRESHOLD_": str(2**32)}
+ROUNDS = 5
 PACKAGES = {"MONAI": "monai", "deepali": "deepali", "kornia": "kornia", "torch-interpol": "interpol"}
 
 
@@ -40,6 +41,17 @@ def measure(tool: str, cases: dict[str, dict], memory: bool = False) -> list:
     return [
         Row(tool, name, figures={"extra memory, MB": x / 1e6}) if memory else Row(tool, name, x) for name, x in pairs
     ]
+
+
+def in_turns(tools: list[str], cases: dict[str, dict], once: list[str]) -> list:
+    """Each tool's median of `ROUNDS` processes, taken in turns, and one process for each slow tool in `once`.
+
+    Steps of milliseconds vary by a third from one process to the next, which is more than some tools differ.
+    """
+    rounds = [[row for tool in tools for row in measure(tool, cases)] for _ in range(ROUNDS)]
+    repeats = (sorted(same, key=lambda row: row.seconds or 0) for same in zip(*rounds, strict=True))
+    middle = [same[0] if same[0].failure else same[len(same) // 2] for same in repeats]
+    return middle + [row for tool in once for row in measure(tool, cases)]
 
 
 def loss(tool: str, shape: list[int], brain: str = "", both: bool = False, mask: bool = False, **options) -> Callable:

@@ -6,16 +6,16 @@ python -m benchmarks.warp [warp] [portable] [pyramid] [--peers] [--side 128]
 import argparse
 
 from benchmarks.record import save
-from benchmarks.steps import measure, with_release
+from benchmarks.steps import in_turns, measure, with_release
 
 METHOD = (
     "Forward and backward in float32, with gradients to the image and to a smooth displacement. Cubic times include "
-    "the prefilter. Each tool has its own process, in which glibc keeps freed memory."
+    "the prefilter. The tools take turns, each in five processes in which glibc keeps freed memory; the median counts."
 )
 
 
-def compare(tools: list[str], cases: dict[str, dict], method: str) -> None:
-    rows = [row for tool in tools for row in measure(tool, cases)]
+def compare(tools: list[str], cases: dict[str, dict], method: str, once: list[str]) -> None:
+    rows = in_turns(tools, cases, once)
     for name in cases:
         save("warp", name, [row for row in rows if row.case == name], method)
 
@@ -28,13 +28,13 @@ def warp(side: int, peers: list[str]) -> None:
         f"Degree {degree}, {'×'.join(map(str, shape))}": {"step": "warp", "shape": shape, "degree": degree}
         for degree, shape in shapes
     }
-    compare([*with_release("torchmi"), "grid_sample", *peers], cases, f"{METHOD} `grid_sample` is always linear.")
+    compare([*with_release("torchmi"), "grid_sample"], cases, f"{METHOD} `grid_sample` is always linear.", peers)
 
 
 def portable(side: int, peers: list[str]) -> None:
     side = 3 * side // 4
     case = {"step": "warp", "shape": [2, 1, side, side, side], "degree": 3, "with_loss": True}
-    compare(["torchmi", "torchmi, portable"], {f"A cubic warp and the loss, 2×{side}³": case}, METHOD)
+    compare(["torchmi", "torchmi, portable"], {f"A cubic warp and the loss, 2×{side}³": case}, METHOD, [])
 
 
 def pyramid(side: int, peers: list[str]) -> None:
