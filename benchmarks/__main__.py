@@ -35,7 +35,7 @@ STEPS = {
         "field --suite histology-bent --tool torchmi release:4 greedy-ncc:4 greedy:4 ants:4 elastix:4",
         "field --suite abdomen --tool torchmi release:2 greedy-ncc:2 greedy:2 ants:2 elastix:2",
         "field --suite lung brain-1mm --tool torchmi release:1 greedy-ncc greedy:1 ants:1 elastix:1",
-        "freeform --tool torchmi release greedy",
+        "freeform --tool torchmi release ants:10",
     ),
 }
 
