@@ -61,9 +61,7 @@ def align_across_scales(
     poses = np.stack([alignment.pose for alignment in found.values()])
     members = steadiest(distance(poses[1:], poses[:-1], foreground), _JUMP * voxel)
     run = list(found)[members]
-    # The more noise a scale has let in, the less its images share and the less exact its pose is.
-    shared = [max(found[scale].quality.evidence["correlation"], 1e-6) for scale in run]
-    pose = mean_pose(poses[members], [weights[scale] for scale in run] if settings.scale_weights else shared)
+    pose = mean_pose(poses[members], [weights[scale] for scale in run])
     history = [alignment.history[-1] for alignment in found.values()]
     runners_up = {"rival": found[run[0]].quality.evidence["rival"]}
     evidence, reason = check_quality(pair, pose, freedom, runners_up, settings.is_deformable)
