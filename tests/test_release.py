@@ -1,4 +1,4 @@
-"""Everything that release 0.1 wrote still opens and gives what it gave, and every name that it offered is there."""
+"""Everything that a release wrote still opens and gives what it gave, and every name that it offered is there."""
 
 import inspect
 import json
@@ -13,22 +13,27 @@ import torchmi
 from tests.stored import release
 from torchmi.cli.options import Parser, add_registration, parse_registration
 
-OUTPUTS, NAMES, FLAGS, CHOICES = (
-    json.loads((release.FOLDER / f"{name}.json").read_text()) for name in ("outputs", "names", "flags", "choices")
-)
+
+def table(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
 
 
-@pytest.mark.parametrize("name", OUTPUTS)
-def test_a_stored_file_gives_what_it_gave(name):
-    for found, expected in zip(release.use_file(release.FOLDER / name), OUTPUTS[name], strict=True):
+OUTPUTS = {folder / name: found for folder in release.FOLDERS for name, found in table(folder, "outputs").items()}
+each_release = pytest.mark.parametrize("folder", release.FOLDERS, ids=lambda folder: folder.name)
+
+
+@pytest.mark.parametrize("path", OUTPUTS, ids=lambda path: "/".join(path.parts[-3:]))
+def test_a_stored_file_gives_what_it_gave(path):
+    for found, expected in zip(release.use_file(path), OUTPUTS[path], strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
 
 
+@each_release
 @pytest.mark.parametrize("name", ["linear", "bspline", "series"])
-def test_a_stored_result_saves_again_and_its_record_serves_as_a_config(name, tmp_path):
-    result = torch.load(release.FOLDER / f"saved/result-{name}.pt", weights_only=False)
+def test_a_stored_result_saves_again_and_its_record_serves_as_a_config(folder, name, tmp_path):
+    result = torch.load(folder / f"saved/result-{name}.pt", weights_only=False)
     result.save(tmp_path, report=name == "bspline")
-    stored = release.FOLDER / "folders" / name / "result.json"
+    stored = folder / "folders" / name / "result.json"
     before, now = (json.loads(path.read_text()) for path in (stored, tmp_path / "result.json"))
     assert now["status"] == before["status"] and now["matrix"] == before["matrix"]
     assert now["settings"].items() >= before["settings"].items()
@@ -38,13 +43,15 @@ def test_a_stored_result_saves_again_and_its_record_serves_as_a_config(name, tmp
     assert {key: arguments[key] for key in before["settings"]} == before["settings"]
 
 
-def test_stored_settings_equal_new_ones():
-    settings = torch.load(release.FOLDER / "saved/settings.pt", weights_only=False)
+@each_release
+def test_stored_settings_equal_new_ones(folder):
+    settings = torch.load(folder / "saved/settings.pt", weights_only=False)
     assert asdict(settings) == asdict(torchmi.Settings("affine", measure="nmi", levels=2, step=(1, 2), seed=5))
 
 
-def test_every_public_name_takes_the_arguments_that_it_took():
-    for name, before in NAMES.items():
+@each_release
+def test_every_public_name_takes_the_arguments_that_it_took(folder):
+    for name, before in table(folder, "names").items():
         thing = resolve_name(name)
         if before is not None:
             now, count = release.parameters_of(thing), before.index("*")
@@ -52,11 +59,13 @@ def test_every_public_name_takes_the_arguments_that_it_took():
             inspect.signature(thing).bind_partial(**dict.fromkeys(before[count + 1 :]))
 
 
-def test_every_choice_is_still_accepted():
-    for name, values in CHOICES.items():
+@each_release
+def test_every_choice_is_still_accepted(folder):
+    for name, values in table(folder, "choices").items():
         assert [getattr(torchmi.Settings(**{name: value}), name) for value in values] == values
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_every_flag_is_still_offered(command):
-    assert set(FLAGS[command]) <= set(release.flags_of(command))
+@each_release
+@pytest.mark.parametrize("command", release.COMMANDS)
+def test_every_flag_is_still_offered(folder, command):
+    assert set(table(folder, "flags")[command]) <= set(release.flags_of(command))

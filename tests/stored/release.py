@@ -1,7 +1,7 @@
-"""What release 0.1 wrote and offered, and how to use each of those things.
+"""What each release wrote and offered, and how to use each of those things.
 
-Run as a script with that release (commit 30d0a7d) on the path, this writes the folder `release-0.1`, together with
-the outputs of the `use_` functions. tests/test_release.py calls the same functions with today's code.
+Run as a script with a release on the path and the name of its folder, this writes that folder, together with the
+outputs of the `use_` functions. tests/test_release.py calls the same functions with today's code.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ import inspect
 import io
 import json
 import re
+import sys
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Literal, get_args, get_origin
@@ -21,7 +22,8 @@ import torchmi
 from torchmi import learn
 from torchmi.cli.main import main
 
-FOLDER = Path(__file__).parent / "release-0.1"
+# The first is commit 30d0a7d.
+FOLDERS = [Path(__file__).parent / name for name in ("release-0.1", "release-f564370")]
 COMMANDS = ("register", "apply", "convert", "batch", "fit")
 PLANE = np.array([[1.5, 0, -14], [0, 2, -16], [0, 0, 1]])
 SPACE = np.array([[2, 0, 0, -5], [0, 2, 0, -4], [0, 0, 3, -6], [0, 0, 0, 1.0]])
@@ -59,6 +61,15 @@ def use_criterion(criterion):
     return [loss, criterion.histogram().sum(-1), *torch.autograd.grad(loss, list(criterion.parameters()))]
 
 
+def use_levels(criterion):
+    return [criterion(), criterion.at_level(0)(), criterion.at_level(1)(), criterion.levels]
+
+
+def use_layer(layer):
+    fixed, moving = tensors()
+    return [layer(fixed, moving).matrix.round(decimals=1)]
+
+
 def use_network(network):
     placed = torchmi.register(scene(), scene(2), model=network).transform
     return [network(*tensors())(points(2).float() + 8), placed(points(2)), network.preparation.shape]
@@ -94,6 +105,9 @@ USES = {
     "warp": lambda warp: [part[..., ::4, ::4] for part in warp(tensors()[0], torch.full((1, 2, 20, 18), 1.3))],
     "loss": lambda loss: [loss(*tensors())],
     "criterion": use_criterion,
+    "levels": use_levels,
+    "layer": use_layer,
+    "own": lambda transform: [transform(points(2)), transform(points(2).float())],
     "network": use_network,
     "training": use_training,
     "optimizer": use_optimizer,
@@ -168,7 +182,38 @@ def shaken(module, size):
     return module
 
 
-def write():
+class Shear(torchmi.Transform):
+    """A user's own transform."""
+
+    def __init__(self):
+        super().__init__(2)
+        self.weights = torch.nn.Parameter(torch.zeros(2))
+
+    def forward(self, points):
+        return points + torch.stack([self.weights[0] + self.weights[1] * points[..., 1], 0 * points[..., 1]], -1)
+
+
+def squares(warped, fixed, mask):
+    return ((warped - fixed).square() * mask).sum() / mask.sum()
+
+
+def since_the_first(fixed, rigid):
+    """What the first release did not offer. A pickle has to name this module by its path."""
+    from tests.stored.release import Shear, squares
+
+    both = [fixed, fixed.with_data(fixed.data.sqrt())], [scene(2), scene(2).with_data(1 - scene(2).data)]
+    return {
+        "levels-even": torchmi.Criterion(fixed, scene(2), rigid, samples=200, bins=8, measure="mse"),
+        "levels-foreground": torchmi.Criterion(fixed, scene(2), rigid, samples=200, bins=8, sampling="foreground"),
+        "levels-contrasts": torchmi.Criterion(*both, rigid, step=2, bins=8),
+        "levels-similarity": torchmi.Criterion(fixed, scene(2), rigid, similarity=squares),
+        "layer": torchmi.RegistrationLayer("translation", measure="nmi", bins=12),
+        "own": torchmi.register(fixed, scene(2), Shear()).transform,
+        "result-own": torchmi.register(fixed, scene(2), Shear(), similarity=squares),
+    }
+
+
+def write(folder):
     from lightning import Trainer
 
     torch.manual_seed(0)
@@ -230,21 +275,23 @@ def write():
         "image": fixed,
         "settings": torchmi.Settings("affine", measure="nmi", levels=2, step=(1, 2), seed=5),
     }
+    if folder != FOLDERS[0]:
+        saved |= since_the_first(fixed, rigid)
     for name in ("saved", "transforms", "folders"):
-        (FOLDER / name).mkdir(parents=True)
+        (folder / name).mkdir(parents=True)
     for name, value in saved.items():
-        torch.save(value, FOLDER / "saved" / f"{name}.pt")
+        torch.save(value, folder / "saved" / f"{name}.pt")
     for name, result in results.items():
-        result.save(FOLDER / "folders" / name, report=False)
+        result.save(folder / "folders" / name, report=False)
     for suffix in ("tfm", "mat", "txt", "fsl", "lta", "1D"):
-        torchmi.save_transform(affine, FOLDER / "transforms" / f"affine-3d.{suffix}", *grids(3))
+        torchmi.save_transform(affine, folder / "transforms" / f"affine-3d.{suffix}", *grids(3))
     for suffix in ("tfm", "nii.gz"):
-        torchmi.save_transform(transforms["chain"], FOLDER / "transforms" / f"chain.{suffix}", *grids(2))
+        torchmi.save_transform(transforms["chain"], folder / "transforms" / f"chain.{suffix}", *grids(2))
     trainer = Trainer(logger=False, enable_checkpointing=False)
     trainer.strategy.connect(learn.RegistrationModule(networks["affine"]))
-    trainer.save_checkpoint(FOLDER / "saved" / "affine.ckpt", weights_only=True)
+    trainer.save_checkpoint(folder / "saved" / "affine.ckpt", weights_only=True)
 
-    outputs = {path.relative_to(FOLDER).as_posix(): use_file(path) for path in sorted(FOLDER.glob("*/*"))}
+    outputs = {path.relative_to(folder).as_posix(): use_file(path) for path in sorted(folder.glob("*/*"))}
     outputs = {name: [[float(f"{x:.7g}") for x in part] for part in parts] for name, parts in outputs.items()}
     choices = {f.name: get_args(f.type) for f in fields(torchmi.Settings) if get_origin(f.type) is Literal}
     tables = {
@@ -255,8 +302,8 @@ def write():
     }
     for name, table in tables.items():
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in table.items())
-        (FOLDER / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
+        (folder / f"{name}.json").write_text(f"{{\n{lines}\n}}\n")
 
 
 if __name__ == "__main__":
-    write()
+    write(Path(__file__).parent / sys.argv[1])
