@@ -32,6 +32,7 @@ _EXPORTS = {
     "transforms.base": ["Chain", "Transform"],
     "transforms.deformable": ["Displacement", "FreeForm", "Velocity"],
     "transforms.linear": ["Affine", "Linear", "Rigid", "Similarity", "Translation"],
+    "transforms.projective": ["Projective"],
     "transforms.regularisers": ["bending_penalty", "diffusion_penalty", "folded_share", "jacobian_determinant"],
     "transforms.warp": ["Warp", "warp"],
 }

@@ -37,6 +37,7 @@ from .transforms.linear import Linear as Linear
 from .transforms.linear import Rigid as Rigid
 from .transforms.linear import Similarity as Similarity
 from .transforms.linear import Translation as Translation
+from .transforms.projective import Projective as Projective
 from .transforms.regularisers import bending_penalty as bending_penalty
 from .transforms.regularisers import diffusion_penalty as diffusion_penalty
 from .transforms.regularisers import folded_share as folded_share

@@ -10,7 +10,7 @@ from torchmi.errors import InputError
 
 LinearName = Literal["translation", "rigid", "similarity", "affine"]
 DeformableName = Literal["bspline", "velocity"]
-TransformName = Literal[LinearName, DeformableName]
+TransformName = Literal[LinearName, "projective", DeformableName]
 SearchName = Literal["auto", "global", "none", "centres", "axes"]
 MeasureName = Literal["auto", "mi", "nmi", "ecc", "joint-entropy", "distance", "i-alpha", "chi2", "mse", "ncc"]
 HistogramName = Literal["parzen", "nearest", "linear", "pv", "gpv2", "gpv3", "continuous"]

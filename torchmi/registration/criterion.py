@@ -10,12 +10,17 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchmi.errors import InputError
+from torchmi.registration import decide
+from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.parts import Parts
 from torchmi.registration.engine.terms import HistogramTerm, ImageSimilarity
+from torchmi.registration.plan import LevelPlan, Region
 from torchmi.registration.prepare import schedule
 from torchmi.registration.prepare.inputs import Contrasts, ImageLike, Inputs
 from torchmi.registration.prepare.pair import Pair
+from torchmi.registration.prepare.pyramid import UNTOUCHED
+from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.settings import HistogramName, MeasureName, Settings
 from torchmi.similarity.measures import Measure
 from torchmi.transforms.base import Transform
@@ -79,7 +84,10 @@ class Criterion(nn.Module):
             raise InputError(f"{grid.ndim}-D images need a {grid.ndim}-D transform layer, such as Rigid({grid.ndim})")
         is_double = any(image.data.dtype == torch.float64 for image in inputs.images)
         dtype = torch.float64 if is_double and inputs.device.type != "mps" else torch.float32
-        self._pair = Pair(inputs, self._settings, parts, even=sampling == "even", dtype=dtype)
+        self._parts, self._is_even = parts, sampling == "even"
+        self._pair = Pair.of(
+            inputs, UNTOUCHED if self._is_even else decide.cleaning(self._settings, parts), degree, dtype
+        )
         self.transform, self.levels = transform, len(self._pair.spacings)
         for layer in transform.modules():
             if isinstance(layer, Parametric):
@@ -122,15 +130,24 @@ class Criterion(nn.Module):
             raise InputError(f"level must be a whole number that is not negative, not {level!r}")
         pair, settings = self._pair, self._settings
         spacing = schedule.spacings(pair.pyramids[0].grid, pair.pyramids[1].grid, level + 1)[-1]
-        if not pair.even:
-            is_matrix = is_linear(self.transform) and self.transform.batch is None
-            return Objective(pair.terms(linear_part(self.transform) if is_matrix else None, settings, level, spacing))
+        terms, is_matrix = (
+            Terms(pair, settings, self._parts),
+            is_linear(self.transform) and self.transform.batch is None,
+        )
+        if not self._is_even:
+            pose = linear_part(self.transform) if is_matrix else None
+            return terms(decide.level_at(terms, pose, AS_THEY_ARE, level, spacing), pose)
         spacing = spacing if level else 0.0
         count = settings.samples or int(np.clip(math.prod(pair.pyramids[0].level(spacing).grid.shape), *_EVEN_SAMPLES))
-        return Objective(pair.terms(None, settings, level, spacing, count))
+        if settings.step is not None:
+            count = decide.level_at(terms, None, AS_THEY_ARE, level, spacing).samples
+        return terms(LevelPlan(spacing, count, settings.bins or schedule.grey_cone(count), region=Region.EVERYWHERE))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "estimator" in state:
             # Format 1 held one estimator and its measure.
             state["_objective"] = Objective([HistogramTerm(state.pop("measure"), state.pop("estimator"))])
+        elif "_parts" not in state:
+            # The pair once held these two.
+            state["_parts"], state["_is_even"] = state["_pair"].parts, state["_pair"].even
         super().__setstate__(state)

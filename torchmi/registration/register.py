@@ -12,14 +12,17 @@ from numpy.typing import ArrayLike
 from torch import nn
 
 from torchmi.errors import InputError
-from torchmi.registration.engine.objective import Penalty
+from torchmi.registration import decide
+from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.parts import OptimizerFactory, Parts, describe, own_autograd
 from torchmi.registration.engine.solve import check_combination
-from torchmi.registration.engine.terms import ImageSimilarity
-from torchmi.registration.linear.candidates import from_landmarks
+from torchmi.registration.engine.terms import ImageSimilarity, Penalty
 from torchmi.registration.network.preparation import preparation_of
-from torchmi.registration.prepare.inputs import Contrasts, ImageLike, Inputs, read_initial, source_files
+from torchmi.registration.prepare.channels import Features, with_features
+from torchmi.registration.prepare.inputs import SIDES, Contrasts, ImageLike, Inputs, read_initial, source_files
 from torchmi.registration.prepare.pair import Pair
+from torchmi.registration.prepare.pyramid import ImagePyramid
+from torchmi.registration.search.candidates import from_landmarks
 from torchmi.registration.stages import freedom_of, optimise_stages, predict_stages
 from torchmi.results.result import Result
 from torchmi.settings import (
@@ -46,6 +49,7 @@ class Options(TypedDict, total=False):
     landmarks: tuple[ArrayLike, ArrayLike] | None
     model: nn.Module | None
     measure: MeasureName | Measure
+    features: Features | None
     similarity: ImageSimilarity | None
     penalty: Penalty | None
     optimizer: OptimizerName | OptimizerFactory
@@ -80,7 +84,7 @@ def register(
     Args:
         fixed, moving: paths, nibabel images, `Image`s, or 2-D or 3-D arrays or tensors, of any modalities. Two lists
             are several contrasts, which count together pair by pair; each list shares one world.
-        transform: "translation", "rigid", "similarity", "affine"; "bspline" for affine then free-form, or "velocity"
+        transform: "translation", "rigid", "similarity", "affine", or in 2-D "projective"; "bspline" for affine then free-form, or "velocity"
             for affine then an invertible flow. Or any `Transform`, of which a copy is fitted, from its present
             weights.
         progress: called with the name of each step and the share of the work that is done.
@@ -94,6 +98,8 @@ def register(
         landmarks: (N, D) fixed and (N, D) moving world points, from which the first guess is fitted.
         model: a trained network that predicts the transform; `refine=True` then improves its prediction.
         measure: a name, or a function from (..., moving bins, fixed bins) counts to (...) losses.
+        features: a function or module from each side's (1, C, *spatial) contrasts to (1, K, *any size) channels over
+            the same field of view, which are compared in their place.
         similarity: in place of a measure, a function `(warped, fixed, mask)` to a scalar loss. At each level it gets
             (1, C, *spatial) tensors in the images' own intensities, and (1, 1, *spatial) booleans.
         penalty: a function from the transform that is being fitted to a scalar, which is added to the loss.
@@ -125,7 +131,9 @@ class Call:
             )
         self.sources = {role: given.pop(role, None) for role in ("fixed_mask", "moving_mask", "initial")}
         self.initial, self.landmarks = self.sources["initial"], given.pop("landmarks", None)
-        self.model = given.pop("model", None)
+        self.model, self.features = given.pop("model", None), given.pop("features", None)
+        if self.features is not None and not callable(self.features):
+            raise InputError(f"features must be a function or a module, not {describe(self.features)}")
         guesses = {"initial": self.initial, "landmarks": self.landmarks, "model": self.model}
         if self.model is not None and preparation_of(self.model).linear_kind:
             del guesses["model"]  # The others then serve the linear stage that comes before it.
@@ -151,11 +159,13 @@ class Call:
             raise InputError(
                 'control_spacing and smoothness shape a deformation: use transform="bspline" or "velocity"'
             )
+        if self.features is not None and self.model is not None:
+            raise InputError("a model computes its own features: pass its result as initial instead")
         if self.layer is not None and self.model is not None:
             raise InputError("a model predicts its own kind of transform: pass its result as initial instead")
         if (self.layer is not None or self.parts.need_a_layer) and self.settings.multiscale != "pyramid":
             raise InputError('your own transform, similarity, penalty or optimizer needs multiscale="pyramid"')
-        self._pair: Pair | None = None
+        self._fixed: dict[int, ImagePyramid] = {}
 
     def read(self, fixed: Contrasts, moving: Contrasts) -> Inputs:
         """The images with their masks."""
@@ -164,12 +174,18 @@ class Call:
         )
         if any(image.data.requires_grad for each in (inputs, *inputs.others) for image in each.images):
             warnings.warn("register passes no gradient to its images; torchmi.RegistrationLayer does", stacklevel=3)
-        return inputs
+        return inputs if self.features is None else inputs._replace(features=with_features(inputs, self.features))
 
-    def prepare(self, inputs: Inputs) -> Pair:
-        """The pyramids; the fixed image's are those of the last call."""
-        self._pair = Pair(inputs, self.settings, self.parts, earlier=self._pair)
-        return self._pair
+    def prepare(self, inputs: Inputs) -> Terms:
+        """The prepared images; the fixed one is that of the first call."""
+        settings, cleaning = self.settings, decide.cleaning(self.settings, self.parts)
+        if settings.transform == "projective" and inputs.images[0].ndim != 2:
+            raise InputError('a projective transform is 2-D, and the images are 3-D: use "affine"')
+        pair = Pair.of(inputs.compared, cleaning, settings.degree, known=self._fixed)
+        for role, each in zip(SIDES, pair.pyramids, strict=True):
+            if np.count_nonzero(~each.thin_axes) < 2:
+                raise InputError(f"the {role} image is too small to register: {each.grid.shape} voxels")
+        return Terms(pair, settings, self.parts)
 
     def first_guess(self, inputs: Inputs) -> np.ndarray | Transform | None:
         """The world matrix that `initial` or `landmarks` give, or a deformation that the settings can go on from."""
@@ -180,13 +196,13 @@ class Call:
             raise InputError(f"landmarks must be (fixed points, moving points), not {len(self.landmarks)} items")
         return from_landmarks(self.landmarks[0], self.landmarks[1], freedom_of(self.settings), inputs.images[0].ndim)
 
-    def run(self, inputs: Inputs, pair: Pair, progress: Progress) -> Result:
-        """Register the images, of which `pair` is the prepared form."""
+    def run(self, inputs: Inputs, terms: Terms, progress: Progress) -> Result:
+        """Register the images, of which `terms` has the prepared form."""
         given = self.first_guess(inputs)
         if self.model is not None:
-            result = predict_stages(self.model, inputs, pair, given, self.settings, progress)
+            result = predict_stages(self.model, inputs, terms, given, progress)
         else:
-            result = optimise_stages(inputs, pair, self.layer, given, self.settings, progress)
+            result = optimise_stages(inputs, terms, self.layer, given, progress)
         result.settings = self._recorded(result.settings)
         return result
 

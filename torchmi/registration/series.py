@@ -97,7 +97,7 @@ class _Follower:
         self.call, self.errors = call, list[InputError]()
         self._last: Result | None = None
         self._tracker: Tracker | None = None
-        has_own = call.parts != Parts() or call.layer is not None or call.model is not None
+        has_own = call.parts != Parts() or any(each is not None for each in (call.layer, call.model, call.features))
         self._may_track = can_track(call.settings) and not has_own
 
     def register(self, inputs: Inputs, progress: Progress) -> Result:
@@ -112,17 +112,17 @@ class _Follower:
             self._last = replace(self._last, transform=transform, moving=moving, history=history, evidence=evidence)
             return self._last
         try:
-            pair = call.prepare(inputs)
+            terms = call.prepare(inputs)
         except InputError as error:
             self.errors.append(error)
             stays = Affine(fixed.ndim).requires_grad_(False) if self._last is None else self._last.transform
             return Result(stays, fixed, moving, call.settings, [], "doubtful", str(error))
-        result = call.run(inputs, pair, progress)
+        result = call.run(inputs, terms, progress)
         if not is_linear(result.transform):
             raise InputError(_LINEAR_ONLY)
         if result.status == "ok":
-            may_track = self._may_track and pair.can_sample(0) and not pair.others
-            tracker = Tracker(pair, result.matrix, freedom, call.settings) if may_track else None
+            may_track = self._may_track and terms.pair.can_sample(0)
+            tracker = Tracker(terms, result.matrix, freedom) if may_track else None
             self._last, self._tracker = result, tracker if tracker and tracker.agrees else None
         return result
 

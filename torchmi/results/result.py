@@ -16,7 +16,8 @@ from torchmi.results.history import LevelRecord
 from torchmi.results.outcome import Status
 from torchmi.settings import Settings
 from torchmi.transforms.base import Transform
-from torchmi.transforms.matrices import is_linear, linear_part
+from torchmi.transforms.matrices import is_linear
+from torchmi.transforms.own import matrix_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +37,7 @@ class Result:
         reason: why it is doubtful.
         evidence: the figures behind the status, by name.
         sources: the input files by role, such as "fixed" or "moving_mask".
+        plan: what was decided: how the images were cleaned, and each level's views, weights and samples.
     """
 
     transform: Transform
@@ -47,11 +49,15 @@ class Result:
     reason: str | None = None
     evidence: dict[str, float] = field(default_factory=dict)
     sources: dict[str, Path] = field(default_factory=dict)
+    plan: dict[str, Any] | None = None
 
     @property
     def matrix(self) -> np.ndarray:
-        """(D+1, D+1) float64, fixed world point to moving world point; a deformable result's linear part."""
-        return linear_part(self.transform)
+        """(D+1, D+1) float64, fixed world point to moving world point.
+
+        It is a projective result's homography, a deformable one's linear part, and the nearest matrix to your own.
+        """
+        return matrix_of(self.transform, self.fixed.grid)
 
     @cached_property
     def warped(self) -> Image:
@@ -94,6 +100,7 @@ class Result:
         details = {
             "deformable": not is_linear(self.transform),
             "evidence": self.evidence,
+            "plan": self.plan,
             "history": [asdict(level) for level in self.history],
             "notes": notes or {},
         }

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmi.image import Grid
-from torchmi.kernels.affine_histogram import parzen
+from torchmi.kernels.affine_histogram import parzen, perspective
 from torchmi.kernels.affine_histogram.sampler import Volume
 from torchmi.kernels.bspline import bin_position, bin_scale
 from torchmi.kernels.interpolate.cpu_point import volume_taps
@@ -21,6 +21,7 @@ from torchmi.kernels.interpolate.op import FILL, MIRROR, Positions, nearest, sam
 from torchmi.kernels.parzen.op import parzen_histogram
 from torchmi.kernels.runtime import use_fused
 from torchmi.spline.model import SplineImage
+from torchmi.transforms.homography import HORIZON
 from torchmi.transforms.linear import transform_points
 
 
@@ -95,11 +96,16 @@ class Linearisation(NamedTuple):
     """Histograms at B poses, and the way back from a measure's gradient tables to the poses.
 
     `pull_back` gives the (B, D, D+1) gradient with respect to the matrices, and the (B, D, D+1, D, D+1)
-    curvature or None. All are NumPy arrays from the fused kernels, and else tensors on the images' device.
+    curvature or None; in perspective they have the last row too. All are NumPy arrays from the fused kernels, and
+    else tensors on the images' device. For one pose, Parzen's also takes a `Grouping`, and gives each group's gradient.
     """
 
     histograms: Any
-    pull_back: Callable[[Any], tuple[Any, Any]]
+    pull_back: Callable[..., tuple[Any, Any]]
+
+
+Grouping = tuple[np.ndarray, int]
+"""(N,) numbers of the samples' groups, and how many groups there are."""
 
 
 def on_host(*arrays: Any) -> list[Any]:
@@ -158,6 +164,14 @@ class Estimator:
         other.moving = moving
         return other
 
+    def thinned(self, stride: int) -> Estimator:
+        """Every so many of the samples."""
+        other = self.against(self.moving)
+        other.indices = self.indices[::stride]
+        if self.fused:
+            other._samples = self._samples[::stride].copy()
+        return other
+
     def at(self, moved: Tensor) -> Tensor:
         """The histograms when the samples land on (B, N, D) moving voxel indices."""
         raise NotImplementedError
@@ -172,20 +186,27 @@ class Estimator:
         return self.histograms(torch.from_numpy(matrices))
 
     def linearise(self, matrices: np.ndarray) -> Linearisation:
-        """The histograms under linear maps, with their derivatives on request."""
+        """The histograms under affine maps, with their derivatives on request."""
+        return self._by_autograd(self.histograms, matrices, len(self.fixed.grid.shape))
+
+    def in_perspective(self, matrices: np.ndarray) -> Linearisation:
+        """The same for (B, D+1, D+1) homographies."""
+        return self._by_autograd(lambda leaf: self.at(self.move(leaf, False)), matrices, matrices.shape[1])
+
+    def _by_autograd(self, count: Callable[[Tensor], Tensor], matrices: np.ndarray, rows: int) -> Linearisation:
         with torch.enable_grad():
             leaf = self.indices.new_tensor(matrices).requires_grad_(self.differentiable)
-            histograms = self.histograms(leaf)
+            histograms = count(leaf)
 
         def pull_back(tables: Tensor) -> tuple[Tensor, None]:
             (gradient,) = torch.autograd.grad(histograms, leaf, tables, retain_graph=True)
-            return gradient[:, :-1], None
+            return gradient[:, :rows], None
 
         return Linearisation(histograms.detach(), pull_back)
 
-    def move(self, matrices: Tensor) -> Tensor:
+    def move(self, matrices: Tensor, is_affine: bool = True) -> Tensor:
         """(B, N, D) moving voxel indices of the samples."""
-        return transform_points(matrices.to(self.indices.dtype).to(self.indices.device), self.indices[None])
+        return transform_points(matrices.to(self.indices.dtype).to(self.indices.device), self.indices[None], is_affine)
 
 
 class Parzen(Estimator):
@@ -208,11 +229,27 @@ class Parzen(Estimator):
         padded[:, missing:, missing:] = matrices[:, :-1]
         histograms, trace = parzen.accumulate(self._volume, self._samples, padded, self.bins)
 
-        def pull_back(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            gradient, curvature = parzen.pull_back(self._samples, trace, tables)
+        def pull_back(tables: np.ndarray, groups: Grouping | None = None) -> tuple[np.ndarray, np.ndarray]:
+            gradient, curvature = parzen.pull_back(self._samples, trace, tables, groups)
             return gradient[:, missing:, missing:], curvature[:, missing:, missing:, missing:, missing:]
 
         return Linearisation(histograms, pull_back)
+
+    def in_perspective(self, matrices: np.ndarray) -> Linearisation:
+        if not self.fused:
+            return self._linearise_portably(matrices, is_affine=False)
+        histograms, pull_backs = zip(
+            *(perspective.accumulate(self._volume, self._samples, matrix, self.bins) for matrix in matrices),
+            strict=True,
+        )
+
+        def pull_back(tables: np.ndarray, groups: Grouping | None = None) -> tuple[np.ndarray, np.ndarray]:
+            gradients, curvatures = zip(
+                *(each(table, groups) for each, table in zip(pull_backs, tables, strict=True)), strict=True
+            )
+            return np.concatenate(gradients), np.concatenate(curvatures)
+
+        return Linearisation(np.concatenate(histograms), pull_back)
 
     @cached_property
     def _volume(self) -> Volume:
@@ -225,24 +262,31 @@ class Parzen(Estimator):
             values, fixed_values, seen, low, bin_scale(low, high, self.bins, 3), (self.bins,) * 2, 3
         )
 
-    def _linearise_portably(self, matrices: np.ndarray) -> Linearisation:
+    def _linearise_portably(self, matrices: np.ndarray, is_affine: bool = True) -> Linearisation:
         with torch.enable_grad():
-            moved = self.move(torch.from_numpy(matrices)).requires_grad_()
+            moved = self.move(torch.from_numpy(matrices), is_affine).requires_grad_()
             values, seen = self.moving.look_up(moved)
             leaf = values.detach().requires_grad_()
             histograms = self._count(leaf, seen)
 
-        def pull_back(tables: Tensor) -> tuple[Tensor, Tensor]:
+        def pull_back(tables: Tensor, groups: Grouping | None = None) -> tuple[Tensor, Tensor]:
             # Samples do not interact here, so the gradient of a sum holds each one's own derivative.
             with torch.enable_grad():
                 (gradients,) = torch.autograd.grad(values.sum(), moved, retain_graph=True)
                 (slopes,) = torch.autograd.grad(histograms, leaf, tables, create_graph=True)
                 (bends,) = torch.autograd.grad(slopes.sum(), leaf, retain_graph=True)
             points = torch.nn.functional.pad(self.indices, (0, 1), value=1)
+            if not is_affine:
+                depths = (points * points.new_tensor(matrices[:, -1:])).sum(-1, keepdim=True).clamp_min(HORIZON)
+                gradients = torch.cat([gradients, -(gradients * moved.detach()).sum(-1, keepdim=True)], -1) / depths
             jacobians = (gradients[..., None] * points[:, None]).flatten(2)
-            gradient = (slopes.detach()[..., None] * jacobians).sum(1)
+            pulls = slopes.detach()[..., None] * jacobians
+            gradient = pulls.sum(1)
+            if groups is not None:
+                labels = torch.from_numpy(groups[0].astype(np.int64)).to(pulls.device)
+                gradient = pulls.new_zeros(groups[1], pulls.shape[2]).index_add_(0, labels, pulls[0])
             curvature = (bends.clamp_min(0)[..., None] * jacobians).mT @ jacobians
-            shape = matrices[0, :-1].shape
+            shape = gradients.shape[-1], points.shape[-1]
             return gradient.reshape(-1, *shape), curvature.reshape(-1, *shape, *shape)
 
         return Linearisation(histograms.detach(), pull_back)

@@ -21,8 +21,9 @@ class Transform(nn.Module):
     """
 
     weights: Tensor
-    # Set by `register` on its copy of a user's transform, if that has proved to be a matrix.
+    # Set by `register` on its copy of a user's transform, if that has proved to be a matrix, or a homography.
     affine_on: Grid | None = None
+    in_perspective = False
 
     def __init__(self, ndim: int) -> None:
         super().__init__()

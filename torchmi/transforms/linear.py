@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchmi.errors import InputError
 from torchmi.image import Grid, converted
 from torchmi.transforms.base import Transform
+from torchmi.transforms.homography import HORIZON, tangent
 from torchmi.transforms.rotation import rotation_matrix, rotation_vector
 
 
@@ -22,6 +23,8 @@ class Linear(Transform):
     # Set by `RegistrationLayer`: where the (fixed, moving) tensors' voxels lie, and which items reached an optimum.
     grids: tuple[Grid, Grid] | None = None
     converged: Tensor | None = None
+    # False for a homography, whose points are divided by the matrix's last row.
+    is_affine = True
 
     @property
     def matrix(self) -> Tensor:
@@ -34,7 +37,7 @@ class Linear(Transform):
         return len(matrix) if matrix.ndim == 3 else None
 
     def forward(self, points: Tensor) -> Tensor:
-        return transform_points(self.matrix, points)
+        return transform_points(self.matrix, points, self.is_affine)
 
     def inverse(self) -> Linear:
         return _Inverse(self)
@@ -47,6 +50,7 @@ class _Inverse(Linear):
     def __init__(self, original: Linear) -> None:
         super().__init__(original.ndim)
         self.original, self.grids = original, original.grids and (original.grids[1], original.grids[0])
+        self.is_affine = original.is_affine
 
     @property
     def matrix(self) -> Tensor:
@@ -58,7 +62,7 @@ class _Product(Linear):
         if first.ndim != second.ndim:
             raise InputError(f"cannot chain transforms of dimensions {[first.ndim, second.ndim]}")
         super().__init__(first.ndim)
-        self.second, self.first = second, first
+        self.second, self.first, self.is_affine = second, first, second.is_affine and first.is_affine
 
     @property
     def matrix(self) -> Tensor:
@@ -166,7 +170,9 @@ class Parametric(Linear):
         return super()._apply(fn, recurse)
 
     def _assign(self, matrix: np.ndarray) -> None:
-        centre, linear = self.centre.cpu().numpy(), matrix[..., :-1, :-1]
+        centre = self.centre.cpu().numpy()
+        matrix = tangent(matrix, centre)
+        linear = matrix[..., :-1, :-1]
         translation = linear @ centre + matrix[..., :-1, -1] - centre
         weights = np.concatenate([translation, self._fit(linear) * self.radius.item()], -1)
         with torch.no_grad():
@@ -234,7 +240,7 @@ def matrix_product(left: Tensor, right: Tensor) -> Tensor:
     return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
-def transform_points(matrix: Tensor, points: Tensor) -> Tensor:
+def transform_points(matrix: Tensor, points: Tensor, is_affine: bool = True) -> Tensor:
     """Send (..., D) points through one matrix, or (B or 1, ..., D) points through (B, D+1, D+1) matrices."""
     ndim = matrix.shape[-1] - 1
     if points.shape[-1] != ndim:
@@ -249,7 +255,8 @@ def transform_points(matrix: Tensor, points: Tensor) -> Tensor:
             )
         matrix = matrix.reshape(len(matrix), *[1] * (points.ndim - 2), ndim + 1, ndim + 1)
     # Not a matrix product, which autocast would round to half precision.
-    moved = matrix[..., :-1, -1]
+    rows = matrix[..., :-1, :] if is_affine else matrix
+    moved = rows[..., -1]
     for axis in range(ndim):
-        moved = torch.addcmul(moved, matrix[..., :-1, axis], points[..., axis, None])
-    return moved
+        moved = torch.addcmul(moved, rows[..., axis], points[..., axis, None])
+    return moved if is_affine else moved[..., :-1] / moved[..., -1:].clamp_min(HORIZON)

@@ -12,13 +12,16 @@ from torchmi.transforms.linear import Linear
 
 
 class _MatrixOf(Linear):
-    """A transform that is affine without saying so. Its matrix is read off where it sends a few points."""
+    """A transform that is a matrix without saying so. Its matrix is read off where it sends a few points."""
 
     def __init__(self, original: Transform, grid: Grid) -> None:
         super().__init__(original.ndim)
-        self.original = original
-        self._points = torch.from_numpy(grid.centre + grid.radius * np.eye(grid.ndim + 1, grid.ndim))
-        self._undo = torch.nn.functional.pad(self._points, (0, 1), value=1).T.inverse()
+        self.original, self.is_affine = original, not original.in_perspective
+        corners = grid.centre + grid.radius * (
+            np.eye(grid.ndim + 1, grid.ndim) - (not self.is_affine) / (grid.ndim + 1)
+        )
+        self._points = torch.from_numpy(corners if self.is_affine else np.vstack([corners, grid.centre]))
+        self._undo = torch.from_numpy(np.insert(corners, grid.ndim, 1, axis=1)).T.inverse()
 
     @property
     def batch(self) -> None:
@@ -28,7 +31,11 @@ class _MatrixOf(Linear):
     def matrix(self) -> Tensor:
         like = precision_of(self.original, self._points)
         moved = self.original(self._points.to(like.dtype).to(like.device)[None])[0].cpu().double()
-        return torch.cat([moved.T @ self._undo, torch.eye(self.ndim + 1)[-1:]])
+        if self.is_affine:
+            return torch.cat([moved.T @ self._undo, torch.eye(self.ndim + 1)[-1:]])
+        # Each corner's divisor follows from where their mean, the centre, lands.
+        columns = torch.nn.functional.pad(moved, (0, 1), value=1).T
+        return columns[:, :-1] * torch.linalg.solve(columns[:, :-1], columns[:, -1]) * (self.ndim + 1) @ self._undo
 
 
 def steps_of(transform: Transform) -> list[Transform]:
@@ -41,6 +48,11 @@ def steps_of(transform: Transform) -> list[Transform]:
 def is_linear(transform: Transform) -> bool:
     """Whether one matrix says all that the transform does."""
     return all(isinstance(step, Linear) for step in steps_of(transform))
+
+
+def is_affine(transform: Transform) -> bool:
+    """Whether it is one matrix without perspective."""
+    return all(isinstance(step, Linear) and step.is_affine for step in steps_of(transform))
 
 
 def product_of(transform: Transform) -> Transform:

@@ -1,11 +1,13 @@
 """A user's own transform, which may take points of only its own dtype, device and shape."""
 
+import numpy as np
 from torch import Tensor
 
+from torchmi.image import Grid
 from torchmi.transforms.base import Chain, Transform, precision_of
 from torchmi.transforms.deformable import Deformable
 from torchmi.transforms.linear import Linear
-from torchmi.transforms.matrices import steps_of
+from torchmi.transforms.matrices import linear_part, nearest_matrix, steps_of
 
 
 class _AtOwnPrecision(Transform):
@@ -29,6 +31,11 @@ class _AtOwnPrecision(Transform):
 def is_own(step: Transform) -> bool:
     """Whether a step is of a class that a user has written, and no matrix or spline."""
     return not isinstance(step, Linear | Deformable) and type(step).__module__ != Deformable.__module__
+
+
+def matrix_of(transform: Transform, grid: Grid) -> np.ndarray:
+    """The linear part. A user's own step does not say what its is, so then it is the nearest matrix over `grid`."""
+    return nearest_matrix(transform, grid)[0] if any(map(is_own, steps_of(transform))) else linear_part(transform)
 
 
 def for_any_points(transform: Transform) -> Transform:

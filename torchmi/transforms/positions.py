@@ -52,12 +52,12 @@ def transformed(
     dtype: torch.dtype,
     device: torch.device,
 ) -> Positions:
-    """Positions from a transform. A linear one becomes a matrix, with no array of points."""
+    """Positions from a transform. An affine one becomes a matrix, with no array of points."""
     shape, ndim = size if target is None else target.shape, len(size)
     if transform.ndim != ndim:
         raise InputError(f"cannot warp a {ndim}-D image of shape {size} with a {transform.ndim}-D transform")
     to_world, to_indices = _to_world(target or source, ndim, device), _to_indices(source, ndim, device)
-    if isinstance(transform, Linear):
+    if isinstance(transform, Linear) and transform.is_affine:
         matrix = matrix_product(to_indices, matrix_product(converted(transform.matrix, to_world), to_world))
         return Positions(matrix.reshape(-1, ndim + 1, ndim + 1)[:, :-1], None, shape)
     slabs, rows = [], max(1, _POINTS_PER_SLAB // math.prod(shape[1:]))

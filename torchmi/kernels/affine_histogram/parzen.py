@@ -60,12 +60,16 @@ def accumulate(volume: Volume, samples: np.ndarray, matrices: np.ndarray, bins: 
     return _combine(_pieces(run, *trace.shape[:2]), len(samples)), trace
 
 
-def pull_back(samples: np.ndarray, trace: np.ndarray, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pull_back(
+    samples: np.ndarray, trace: np.ndarray, tables: np.ndarray, groups: tuple[np.ndarray, int] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The (B, 3, 4) gradient and (B, 3, 4, 3, 4) curvature of a measure with respect to the matrices.
 
     `tables` is the measure's (B, moving bins, fixed bins) gradient. The curvature is the sum of max(w, 0) J J^T,
     where w is the measure's second derivative through a sample's Parzen window and J the derivative of its value.
     It only steers the steps, so a part of many samples is enough for it.
+
+    With `groups`, the samples' (N,) numbers and how many there are, one pose gives a row for each group.
     """
     # Shifting a table by a constant changes no derivative, and keeps float32's digits for what does.
     means = np.add.reduce(tables, (1, 2), keepdims=True) / tables[0].size
@@ -77,7 +81,15 @@ def pull_back(samples: np.ndarray, trace: np.ndarray, tables: np.ndarray) -> tup
         _pull_back(samples, trace, tables, stride, first, start, stop, sums)
         return sums.astype(np.float64)
 
-    sums = _combine(_pieces(run, *trace.shape[:2]), len(samples))
+    if groups is None:
+        sums = _combine(_pieces(run, *trace.shape[:2]), len(samples))
+    else:
+        order, ends = (
+            np.argsort(groups[0], kind="stable"),
+            np.bincount(groups[0], minlength=groups[1]).cumsum().tolist(),
+        )
+        samples, trace = samples.take(order, 0), trace.take(order, 1)
+        sums = np.concatenate([run(0, 1, start, stop) for start, stop in zip([0, *ends], ends, strict=False)])
     return sums[:, :3], stride * sums.reshape(len(sums), -1).take(_UNPACKED, 1)
 
 

@@ -13,13 +13,12 @@ from torch import Tensor
 
 from torchmi.image import Grid
 from torchmi.optim.parameters import gradient_of
-from torchmi.registration.deformable.schedule import Plan
+from torchmi.registration.deformable.schedule import SplineLevel
+from torchmi.registration.engine.parts import Parts
 from torchmi.registration.engine.terms import ImageSimilarity, ImageTerm
-from torchmi.registration.linear.quality import ONE_BIT, shades_relate
 from torchmi.registration.prepare.pair import Pair
-from torchmi.registration.prepare.pyramid import in_own_terms
-from torchmi.registration.prepare.views import AS_THEY_ARE, FOR_PICTURES, Views
-from torchmi.settings import Settings
+from torchmi.registration.prepare.pyramid import in_own_terms, on_one_range
+from torchmi.registration.prepare.views import AS_THEY_ARE, Views
 from torchmi.similarity.estimator import Level
 from torchmi.similarity.local import local_correlation_loss
 from torchmi.similarity.measures import LOSSES, Measure
@@ -27,9 +26,7 @@ from torchmi.similarity.parzen import joint_histogram
 from torchmi.spline.model import SplineImage
 from torchmi.spline.voxels import voxels_of
 from torchmi.transforms.base import Transform
-from torchmi.transforms.matrices import linear_part
 
-_BINS = 32
 # A share of the intensity range: smaller differences count as noise.
 _NOISE = 0.02
 # While fitting, a window that varies less than this pulls in proportion to its contrast. Faint detail is partly noise,
@@ -60,16 +57,17 @@ class Match:
         unlike: from 0 for images of one contrast to 1 for two contrasts.
     """
 
-    def __init__(self, pair: Pair, plan: Plan, start: Transform, bins: int | None = None, sharper: int = 1) -> None:
-        self._pair, self._plan = pair, plan
-        self.bins, self.window = bins or _BINS, _window(plan.samples, plan.spacing)
+    def __init__(self, pair: Pair, plan: SplineLevel, start: Transform, sharper: int = 1) -> None:
+        self._plan = plan
+        self.bins, self.window = plan.bins, _window(plan.grid, plan.spacing)
         self._pyramids = [[each.pyramids[side] for each in pair.contrasts] for side in (0, 1)]
         spacing = max(plan.spacing / sharper, plan.finest)
         fixed, moving = self._levels(spacing, AS_THEY_ARE)
-        self._limits = moving[0].limits, fixed[0].limits
-        self.term = ImageTerm(self._automatic, fixed, moving, plan.samples)
+        self._limits: Any = moving[0].limits, fixed[0].limits
+        self._on_one_range = tuple(each.limits for each in on_one_range([moving[0], fixed[0]], pair.pyramids[::-1]))
+        self.term = ImageTerm(self._automatic, fixed, moving, plan.grid)
         self.warped = self.term.hold(start)
-        agreement = _edge_agreement(self.warped, self.term.fixed, self.term.inside, plan.samples.spacing)
+        agreement = _edge_agreement(self.warped, self.term.fixed, self.term.inside, plan.grid.spacing)
         curvature = _curvature(self.histograms(self.warped, self.term.fixed, self.term.inside))
         self.unlike = float(
             max(np.interp(agreement, _AGREEMENTS[::-1], (1, 0)), np.interp(curvature, _CURVATURES, (0, 1)))
@@ -78,52 +76,48 @@ class Match:
         self._faint = _NOISE * self.unlike + _FAINT * math.sqrt(plan.finest / spacing) * (1 - self.unlike)
 
     @classmethod
-    def for_fitting(cls, pair: Pair, plan: Plan, start: Transform, bins: int | None) -> Match:
+    def for_fitting(cls, pair: Pair, plan: SplineLevel, start: Transform) -> Match:
         """The level's own images, or sharper ones where their blur would mislead."""
-        match = cls(pair, plan, start, bins)
+        match = cls(pair, plan, start)
         if match.unlike > 0.5 and plan.spacing > plan.finest:
-            sharp = cls(pair, plan, start, bins, _SHARPER)
+            sharp = cls(pair, plan, start, _SHARPER)
             if sharp.mismatch(sharp.warped, sharp.term.inside) < _NEAR:
                 return sharp
         return match
 
     def _levels(self, spacing: float, views: Views) -> tuple[list[Level], list[Level]]:
         fixed, moving = (
-            [each.level(size, view) for each in pyramids for view in views]
-            for pyramids, size in zip(self._pyramids, (spacing, spacing * self._plan.scale), strict=True)
+            [each.level(size, view) for each in pyramids for view, _ in views]
+            for pyramids, size in zip(self._pyramids, (spacing, spacing * 2**self._plan.octave), strict=True)
         )
-        return fixed, list(map(_linear, moving)) if math.prod(self._plan.samples.shape) > _MOST_CUBIC else moving
+        return fixed, list(map(_linear, moving)) if math.prod(self._plan.grid.shape) > _MOST_CUBIC else moving
 
-    def automatic_term(self, start: Transform) -> ImageTerm:
-        """`term`, or where the images' shades would mislead it, the correlation of their detail and of their edges."""
-        if not self._shades_mislead(start):
-            return self.term
+    def automatic_term(self, start: Transform) -> tuple[ImageTerm, str]:
+        """`term`, or the correlation of the level's other views, with its name."""
+        if (views := self._plan.views) == AS_THEY_ARE:
+            return self.term, "correlation + mi" if self.unlike else "correlation"
         correlation = partial(self._correlation, noise=_NOISE)
-        term = ImageTerm(correlation, *self._levels(self._plan.spacing, FOR_PICTURES), self._plan.samples)
+        term = ImageTerm(correlation, *self._levels(self._plan.spacing, views), self._plan.grid)
         term.hold(start)
-        return term
-
-    def _shades_mislead(self, start: Transform) -> bool:
-        """Whether these are pictures under different light or stain, or volumes as unlike as PET and CT."""
-        if not self._pair.is_planar:
-            return not shades_relate(self._pair, linear_part(start))
-        return self.unlike > 0.5 and -float(self.information(self.warped, self.term.fixed, self.term.inside)) < ONE_BIT
+        return term, " + ".join(view.replace(" mi", " correlation") for view, _ in views)
 
     @property
     def is_perfect(self) -> bool:
         """Whether the images differ by no more than noise anywhere. MI would still gain from bending one."""
         return not ((self.warped - self.term.fixed).abs_() > _NOISE).logical_and_(self.term.inside).any()
 
-    def choose(self, settings: Settings, transform: Transform, weights: Tensor) -> None:
+    def choose(self, name: str, parts: Parts, transform: Transform, weights: Tensor) -> None:
         """Give the term the measure that was asked for. The penalties suit MI, so any other is made to pull as hard."""
-        parts, term = self._pair.parts, self.term
-        if settings.measure == "auto":
-            return
-        term.similarity, measure = self.information, parts.loss(settings.measure)
+        term, measure = self.term, parts.loss(name)
+        term.similarity = self.information
+        if name == "mse":
+            self._limits = self._on_one_range
         if parts.similarity is None and measure == LOSSES["mi"]:
             return
         chosen = (
-            self._of_histograms(measure) if parts.similarity is None else in_own_terms(parts.compare, *self._pyramids)
+            self._of_histograms(measure)
+            if parts.similarity is None
+            else in_own_terms(parts.comparer(), *self._pyramids)
         )
         with torch.enable_grad():
             wanted = np.linalg.norm(gradient_of(term(transform), [weights]))

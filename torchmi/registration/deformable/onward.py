@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,38 +11,44 @@ import torch
 from torchmi.image import Image
 from torchmi.intensity import fill_unknown
 from torchmi.io.images import as_array
+from torchmi.registration import decide
 from torchmi.registration.deformable.folding import unfold
 from torchmi.registration.deformable.stage import fit_deformation
+from torchmi.registration.engine.factory import Terms
+from torchmi.registration.plan import LevelPlan
 from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
 from torchmi.results.history import LevelRecord
-from torchmi.settings import Progress, Settings
+from torchmi.settings import Progress
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import FreeForm
 from torchmi.transforms.lattice import along_axes, basis_matrix, cell_points
-from torchmi.transforms.linear import Affine, Linear, Translation
+from torchmi.transforms.linear import Linear, Translation
 from torchmi.transforms.matrices import linear_part, nearest_matrix, steps_of
+from torchmi.transforms.projective import layer_for
 from torchmi.transforms.warp import warp
 
 
 def refine_deformation(
-    inputs: Inputs, pair: Pair, start: Transform, settings: Settings, progress: Progress
-) -> tuple[Transform, list[LevelRecord]]:
-    """Improve on any transform by a further deformation, and give a record of each level.
+    inputs: Inputs, terms: Terms, start: Transform, progress: Progress
+) -> tuple[Transform, Sequence[LevelPlan], list[LevelRecord]]:
+    """Improve on any transform by a further deformation, and give its levels and their records.
 
     A flow goes before the steps of `start`. Splines take them in, as `Chain(FreeForm, linear)`, which does not fold.
     """
     grid, has_matrix = inputs.images[0].grid, any(isinstance(step, Linear) for step in steps_of(start))
     pose = linear_part(start) if has_matrix else nearest_matrix(start, grid)[0]
-    near = Pair(_moved(inputs, start, settings.degree), settings, pair.parts, earlier=pair)
-    rest, history = fit_deformation(near, grid, Translation(grid.ndim).requires_grad_(False), settings, progress)
+    settings, known = terms.settings, {} if inputs.compared.others else {0: terms.pair.pyramids[0]}
+    moved, cleaning = _moved(inputs.compared, start, settings.degree), decide.cleaning(settings, terms.parts)
+    near = Terms(Pair.of(moved, cleaning, settings.degree, known=known), settings, terms.parts)
+    rest, levels, history = fit_deformation(near, grid, Translation(grid.ndim).requires_grad_(False), progress)
     history, whole = [replace(level, matrix=pose.tolist()) for level in history], Chain(rest, *steps_of(start))
     if not isinstance(rest, FreeForm):
-        return whole, history
-    linear = Affine.from_matrix(pose, grid.centre, grid.radius).requires_grad_(False)
+        return whole, levels, history
+    linear = layer_for(pose, grid.centre, grid.radius).requires_grad_(False)
     _assign_at_knots(rest, Chain(whole, linear.inverse()))
     unfold(rest)
-    return Chain(rest, linear), history
+    return Chain(rest, linear), levels, history
 
 
 @torch.no_grad()

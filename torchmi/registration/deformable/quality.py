@@ -9,16 +9,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmi.image import Grid
+from torchmi.registration.confidence.pose import Quality, check_quality, weigh
 from torchmi.registration.deformable.matching import Match
 from torchmi.registration.deformable.schedule import plan_levels
+from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
-from torchmi.registration.linear.quality import Quality, check_quality, weigh
 from torchmi.registration.prepare.pair import Pair
+from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.settings import Settings
 from torchmi.similarity.measures import entropy_correlation
 from torchmi.transforms.base import Transform
-from torchmi.transforms.linear import Affine
-from torchmi.transforms.matrices import linear_part, nearest_matrix
+from torchmi.transforms.matrices import nearest_matrix
+from torchmi.transforms.own import matrix_of
+from torchmi.transforms.projective import layer_for
 from torchmi.transforms.regularisers import jacobian_determinant
 
 _MOST_SAMPLES = 1 << 18
@@ -40,17 +43,19 @@ _TOO_SIMPLE = (
 
 
 @torch.no_grad()
-def check_deformation(pair: Pair, grid: Grid, transform: Transform, linear: Quality | None = None) -> Quality:
+def check_deformation(terms: Terms, grid: Grid, transform: Transform, linear: Quality | None = None) -> Quality:
     """Weigh a deformable transform over the fixed image's `grid`, given any check of its `linear` part."""
-    pose = linear_part(transform)
+    pair, pose = terms.pair.leading, matrix_of(transform, grid)
     # Without a linear stage, no pose was chosen for its edges, so those say nothing against the deformation.
     unfitted = _ALL_EDGES if linear is None and pair.is_planar else {}
     if linear is None:
-        linear = check_quality(pair, nearest_matrix(transform, grid)[0], Freedom.ROTATION, lenient=True)
+        linear = check_quality(terms, AS_THEY_ARE, nearest_matrix(transform, grid)[0], Freedom.ROTATION, lenient=True)
+    elif linear.reason:
+        linear = weigh(linear.evidence, lenient=True)
     plans = plan_levels(pair, grid, pose, Settings())
-    plan = next((each for each in plans[::-1] if math.prod(each.samples.shape) <= _MOST_SAMPLES), plans[0])
-    before, after = (Match(pair, plan, each) for each in (Affine.from_matrix(pose), transform))
-    evidence = _volumes(pair, transform, plans[-1].samples, pose) | _matches(pair, before, after)
+    plan = next((each for each in plans[::-1] if each.samples <= _MOST_SAMPLES), plans[0])
+    before, after = (Match(pair, plan, each) for each in (layer_for(pose, grid.centre, grid.radius), transform))
+    evidence = _volumes(pair, transform, plans[-1].grid, pair.affine_of(pose)) | _matches(pair, before, after)
     reason, correlation = linear.reason, evidence["deformed_correlation"]
     if reason and evidence["mismatch"] < _CONVINCING_MISMATCH and correlation > _CONVINCING_CORRELATION:
         # No matrix matches two people's organs well or sharply. Its overlap and its runners-up still count.

@@ -1,16 +1,22 @@
 """The levels of the deformable stage: where the samples and the control points lie."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from torchmi.image import Grid
+from torchmi.registration.plan import LevelPlan, Region
 from torchmi.registration.prepare.pair import Pair
+from torchmi.registration.prepare.views import AS_THEY_ARE, Views
 from torchmi.settings import Settings
 from torchmi.spline.pyramid import coarse_grid
 
 _MOST_SAMPLES = 3 << 20
+_BINS = 32
+# In voxels of the level.
+_TOLERANCE = 0.01
 # Between control points, in a plane and in a volume.
 _SAMPLES_PER_CELL = 16, 8
 # Samples along the longest side of the coarsest level, in a plane and in a volume. With fewer, chance matches win.
@@ -21,37 +27,34 @@ _READINGS = 2e6, 6e6
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS = (6, 16), 30
 
 
-class Plan(NamedTuple):
-    """One level.
+@dataclass(frozen=True, kw_only=True)
+class SplineLevel(LevelPlan):
+    """One level of a deformation.
 
     Args:
-        spacing: of its voxels, in the fixed image's world.
-        finest: that of the last level.
-        scale: how much larger things are in the moving image's world.
-        samples: where the images are compared.
+        finest: the last level's spacing.
+        grid: where the images are compared.
         controls: (D,) distances between control points, along the fixed image's array axes.
-        evaluations: the most.
     """
 
-    spacing: float
+    evaluations: int = 0
     finest: float
-    scale: float
-    samples: Grid
-    controls: np.ndarray
-    evaluations: int
+    grid: Grid
+    controls: tuple[float, ...]
 
-    @property
-    def work(self) -> int:
-        return self.evaluations * math.prod(self.samples.shape)
+    def as_record(self) -> dict[str, Any]:
+        return super().as_record() | {"control_spacing": list(self.controls)}
 
 
-def plan_levels(pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings) -> list[Plan]:
+def plan_levels(
+    pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings, views: Views = AS_THEY_ARE
+) -> list[SplineLevel]:
     """The levels for a deformation over `grid` before the matrix `pose`, from coarse to fine."""
-    box, planar = pair.pyramids[0].grid, is_planar(pair)
+    box, planar = pair.pyramids[0].grid, pair.pyramids[0].is_flat
     # To the nearest power of two, so that images of about one size share the linear stage's levels.
-    scale = 2.0 ** round(math.log2(abs(np.linalg.det(pose))) / (2 if planar else 3))
+    octave = round(math.log2(abs(np.linalg.det(pair.affine_of(pose)))) / (2 if planar else 3))
     fixed_voxel, moving_voxel = (float(each.grid.spacing[~each.thin_axes].min()) for each in pair.pyramids)
-    finest = spacing_for(box, settings.samples or _MOST_SAMPLES, max(fixed_voxel, moving_voxel / scale))
+    finest = spacing_for(box, settings.samples or _MOST_SAMPLES, max(fixed_voxel, moving_voxel / 2**octave))
     if settings.samples is None and not planar:
         # In a large stack, detail far finer than the slices' thickness is not worth its time.
         finest = max(finest, min(float(box.spacing.max()) / 4, spacing_for(box, _MOST_SAMPLES / 3, finest)))
@@ -67,13 +70,12 @@ def plan_levels(pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings) ->
         controls = max(settings.control_spacing or usual, usual if level else 0)
         affordable = _READINGS[not planar] / math.prod(samples.shape)
         evaluations = int(np.clip(affordable, _FEWEST_EVALUATIONS[not planar], _MOST_EVALUATIONS))
-        plans.append(Plan(spacing, finest, scale, samples, np.maximum(controls, grid.spacing), evaluations))
+        common = math.prod(samples.shape), settings.bins or _BINS, views, Region.EVERYWHERE, (0,), octave, "lbfgs"
+        steps = tuple(np.maximum(controls, grid.spacing).tolist())
+        plans.append(
+            SplineLevel(spacing, *common, _TOLERANCE, evaluations, finest=finest, grid=samples, controls=steps)
+        )
     return plans
-
-
-def is_planar(pair: Pair) -> bool:
-    """Whether the fixed image extends along two axes only."""
-    return np.count_nonzero(~pair.pyramids[0].thin_axes) == 2
 
 
 def _cell_side(samples: Grid, spacing: float, count: int) -> float:

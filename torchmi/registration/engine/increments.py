@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from torchmi.transforms.linear import Affine, Parametric, Rigid, Similarity, Translation
+from torchmi.transforms.projective import Projective
 
 
 class Freedom(IntEnum):
@@ -19,11 +20,12 @@ class Freedom(IntEnum):
     ROTATION = 1
     SCALE = 2
     SHEAR = 3
+    PERSPECTIVE = 4
 
     @property
     def layer(self) -> type[Parametric]:
         """The transform that can do this much and no more."""
-        return (Translation, Rigid, Similarity, Affine)[self]
+        return (Translation, Rigid, Similarity, Affine, Projective)[self]
 
 
 FREEDOMS = {
@@ -31,6 +33,7 @@ FREEDOMS = {
     "rigid": Freedom.ROTATION,
     "similarity": Freedom.SCALE,
     "affine": Freedom.SHEAR,
+    "projective": Freedom.PERSPECTIVE,
 }
 _NUDGE = 1e-5
 
@@ -79,6 +82,13 @@ class PoseIncrements:
         directions, strengths, _ = np.linalg.svd(staying @ moves.reshape(len(self), -1))
         visible = directions[:, : np.count_nonzero(strengths > 1e-6)].T
         return PoseIncrements(np.tensordot(visible @ staying, self.generators, 1), self.centre)
+
+    def unstrained_along(self, normal: np.ndarray) -> PoseIncrements:
+        """Those that only turn a direction with the plane across it. A slice shows no other change of its normal."""
+        linear = self.generators[:, :-1, :-1]
+        directions, strengths, _ = np.linalg.svd((linear + linear.mT) @ normal)
+        kept = directions[:, np.count_nonzero(strengths > 1e-6 * strengths[0]) :].T
+        return PoseIncrements(np.tensordot(kept, self.generators, 1), self.centre)
 
     def axial_first(self) -> PoseIncrements:
         """The same motions in the order of Maes et al.: within the axial plane, then tilts, then the shift across."""

@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchmi.errors import InputError
-from torchmi.registration.engine.objective import Penalty
-from torchmi.registration.engine.terms import ImageSimilarity
+from torchmi.registration.engine.terms import ImageSimilarity, Penalty
 from torchmi.similarity.measures import LOSSES, Measure
-from torchmi.transforms.base import Transform
 
 OptimizerFactory = Callable[[list[nn.Parameter]], torch.optim.Optimizer]
 
@@ -47,27 +46,38 @@ class Parts:
         """Whether any part takes a transform layer, rather than bare matrices."""
         return any(part is not None for part in (self.similarity, self.penalty, self.optimizer))
 
+    def name_of(self, measure: str) -> str:
+        """What the history calls the user's measure or similarity, or else the built-in one of this name."""
+        own = self.similarity or self.measure
+        return f"own {describe(own)}" if own is not None else "mi" if measure == "auto" else measure
+
     def loss(self, name: str) -> Measure:
         """The user's measure, or else the built-in one of this name."""
-        return LOSSES["mi" if name == "auto" else name] if self.measure is None else self._measure
+        if self.measure is None:
+            return LOSSES["mi" if name == "auto" else name]
+        return partial(self._measure, check=Check("measure", self.measure))
 
-    def _measure(self, counts: Tensor) -> Tensor:
+    def _measure(self, counts: Tensor, check: Check | None = None) -> Tensor:
         assert self.measure is not None
         # A user's formula need not know what to do with no overlap at all; the caller does.
         counts = counts + (counts.detach().sum((-2, -1), keepdim=True) == 0)
-        return checked("measure", self.measure, self.measure(counts), [counts], counts.shape[:-2])
+        return (check or Check("measure", self.measure))(self.measure(counts), [counts], counts.shape[:-2])
 
-    def compare(self, warped: Tensor, fixed: Tensor, mask: Tensor) -> Tensor:
+    def comparer(self) -> ImageSimilarity:
         """The user's similarity; infinite where the images do not overlap."""
+        return partial(self.compare, check=Check("similarity", self.similarity))
+
+    def compare(self, warped: Tensor, fixed: Tensor, mask: Tensor, check: Check | None = None) -> Tensor:
         assert self.similarity is not None
         if not mask.any():
             return warped.sum() * 0 + torch.inf
-        return checked("similarity", self.similarity, self.similarity(warped, fixed, mask), [warped])
+        return (check or Check("similarity", self.similarity))(self.similarity(warped, fixed, mask), [warped])
 
-    def penalise(self, transform: Transform) -> Tensor:
+    def penaliser(self) -> Penalty:
         """The user's penalty."""
-        assert self.penalty is not None
-        return checked("penalty", self.penalty, self.penalty(transform), list(transform.parameters()))
+        penalty, check = self.penalty, Check("penalty", self.penalty)
+        assert penalty is not None
+        return lambda transform: check(penalty(transform), list(transform.parameters()))
 
     def make_optimizer(self, parameters: list[nn.Parameter]) -> torch.optim.Optimizer:
         """The user's optimizer."""
@@ -79,6 +89,11 @@ class Parts:
         if not {id(each) for group in made.param_groups for each in group["params"]} & set(map(id, parameters)):
             raise InputError(f"{name} must optimise the parameters that it is given")
         return made
+
+    def check_weights(self, weights: Sequence[Tensor]) -> None:
+        """Name the cause of weights that are no longer finite."""
+        if not all(each.isfinite().all() for each in weights):
+            raise InputError(f"the optimizer {describe(self.optimizer)} made the weights NaN")
 
 
 @contextmanager
@@ -96,27 +111,36 @@ def own_autograd() -> Iterator[None]:
         yield
 
 
-def checked(role: str, part: Any, value: Any, inputs: Sequence[Tensor], shape: Sequence[int] = ()) -> Tensor:
-    """What a part returned, if it is finite, of `shape`, and differentiable in those `inputs` that ask for it."""
-    name = f"the {role} {describe(part)}"
-    if not isinstance(value, Tensor):
-        raise InputError(f"{name} returned {describe(value)}, which has no gradient: it must return a tensor")
-    if value.shape != tuple(shape) and not value.numel() == 1 == torch.Size(shape).numel():
-        raise InputError(f"{name} returned shape {tuple(value.shape)}, where {tuple(shape)} is needed")
-    if not value.isfinite().all():
-        raise InputError(f"{name} returned NaN or infinity")
-    if tracked := [each for each in inputs if each.requires_grad and torch.is_grad_enabled()]:
-        found = (
-            torch.autograd.grad(value.sum(), tracked, retain_graph=True, allow_unused=True)
-            if value.requires_grad
-            else ()
-        )
-        gradients = [each for each in found if each is not None]
-        if not gradients:
-            raise InputError(f"{name} is not differentiable: no gradient leads from its result back to its input")
-        if not all(each.isfinite().all() for each in gradients):
-            raise InputError(f"{name} has a gradient that is NaN or infinite, as a logarithm or a root has at 0")
-    return value.reshape(tuple(shape))
+@dataclass
+class Check:
+    """Passes on what a part returned, if it is a finite tensor of the right shape.
+
+    The first value that should have a gradient is also differentiated, which costs a backward pass.
+    """
+
+    role: str
+    part: Any
+    has_gradient: bool = False
+
+    def __call__(self, value: Any, inputs: Sequence[Tensor], shape: Sequence[int] = ()) -> Tensor:
+        name = f"the {self.role} {describe(self.part)}"
+        if not isinstance(value, Tensor):
+            raise InputError(f"{name} returned {describe(value)}, which has no gradient: it must return a tensor")
+        if value.shape != tuple(shape) and not value.numel() == 1 == torch.Size(shape).numel():
+            raise InputError(f"{name} returned shape {tuple(value.shape)}, where {tuple(shape)} is needed")
+        if not value.isfinite().all():
+            raise InputError(f"{name} returned NaN or infinity")
+        tracked = [each for each in inputs if each.requires_grad and torch.is_grad_enabled()]
+        if tracked and not (self.has_gradient and value.requires_grad):
+            options = {"retain_graph": True, "allow_unused": True}
+            found = torch.autograd.grad(value.sum(), tracked, **options) if value.requires_grad else ()
+            gradients = [each for each in found if each is not None]
+            if not gradients:
+                raise InputError(f"{name} is not differentiable: no gradient leads from its result back to its input")
+            if not all(each.isfinite().all() for each in gradients):
+                raise InputError(f"{name} has a gradient that is NaN or infinite, as a logarithm or a root has at 0")
+            self.has_gradient = True
+        return value.reshape(tuple(shape))
 
 
 def describe(part: Any) -> str:

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmi.optim.parameters import assign, flat, gradient_of, positive_hessian
+from torchmi.optim.parameters import assign, flat, gradient_of
 from torchmi.optim.problem import Quadratic
 from torchmi.registration.engine.increments import PoseIncrements
-from torchmi.registration.engine.objective import Objective, linearised
+from torchmi.registration.engine.objective import Objective, linearised, weighted_sum
 from torchmi.transforms.base import Transform, weights_of
 from torchmi.transforms.linear import Linear
 
@@ -26,7 +26,7 @@ class PoseProblem:
     """The poses `starts @ increment`, each as a function of its own increment's parameters.
 
     Args:
-        objective: of histogram terms, without a penalty.
+        objective: of histogram terms.
         increments: what the parameters mean.
         starts: (B, D+1, D+1) world matrices.
 
@@ -45,7 +45,8 @@ class PoseProblem:
     def loss(self, parameters: np.ndarray) -> float:
         """The loss alone at the first start's (K,) parameters, for optimizers that use no derivative."""
         counts = self.objective.counts(self.poses(parameters[None])[:1])
-        return float(self.objective.histogram_terms[0].measure(counts).mean()) if counts.any() else np.inf
+        losses = self.objective.histogram_terms[0].measure(counts)[:, 0].numpy()
+        return float(losses @ self.objective.weights) if counts.any() else np.inf
 
     def __call__(self, parameters: np.ndarray, which: np.ndarray) -> Quadratic:
         increments, slopes = self.increments.linearise(parameters)
@@ -85,18 +86,21 @@ class WeightProblem:
     @torch.enable_grad()
     def __call__(self, parameters: np.ndarray, which: np.ndarray) -> Quadratic:
         self.assign(parameters[0])
-        objective, transform, basis = self.objective, self.transform, self._basis
-        if not (isinstance(transform, Linear) and objective.has_closed_form):
-            total = objective(transform)
-            return Quadratic(flat([total]), (gradient_of(total, self.weights) @ basis)[None])
-        poses, slopes = linearised(transform, self.weights)
-        loss, gradient, curvature = objective.quadratic(poses, np.einsum("pk,bpij->bkij", basis, slopes))
-        if objective.penalty is not None:
-            penalty = objective.penalty(transform)
-            if curvature is not None:
-                curvature = curvature + positive_hessian(penalty, self.weights, basis)
-            loss, gradient = loss + flat([penalty]), gradient + gradient_of(penalty, self.weights) @ basis
-        return Quadratic(loss, gradient, curvature)
+        transform, weights, basis = self.transform, self.weights, self._basis
+        closed, others = self.objective.split(isinstance(transform, Linear))
+        models = []
+        if closed and isinstance(transform, Linear):
+            poses, slopes = linearised(transform, weights)
+            models.append((self.objective.quadratic(poses, np.einsum("pk,bpij->bkij", basis, slopes)), 1.0))
+        for term, weight in others:
+            value = term(transform)
+            # Without the first term's curvature, the optimizer measures that of the whole sum.
+            curvature = term.curvature(value, weights, basis) if closed else None
+            gradient = gradient_of(value, weights) @ basis
+            models.append(
+                (Quadratic(flat([value]), gradient[None], None if curvature is None else curvature[None]), weight)
+            )
+        return weighted_sum(models)
 
 
 Problem = PoseProblem | WeightProblem

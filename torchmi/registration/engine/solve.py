@@ -13,6 +13,7 @@ from torchmi.optim.problem import Solution
 from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.problems import PoseProblem, Problem
 from torchmi.registration.engine.terms import HistogramTerm
+from torchmi.registration.plan import LevelPlan
 from torchmi.settings import Settings
 from torchmi.similarity import binned
 from torchmi.similarity.continuous import Continuous
@@ -29,10 +30,6 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 }
 DERIVATIVE_FREE = "powell", "nelder-mead"
 MOST_SCALES = 16
-# In voxels of the level.
-_LONGEST_STEP = 2.0
-_FINAL_TOLERANCE = 0.005
-_COARSE_TOLERANCE = 0.04
 
 
 def check_combination(settings: Settings) -> None:
@@ -63,18 +60,13 @@ def check_combination(settings: Settings) -> None:
         )
 
 
-def step_limits(spacing: float, level: int, final: float = _FINAL_TOLERANCE) -> dict[str, float]:
-    """The `tolerance` and `longest` of `optimise` at a level with this voxel size; `final` is in voxels."""
-    return {"tolerance": spacing * (_COARSE_TOLERANCE if level else final), "longest": spacing * _LONGEST_STEP}
-
-
-def optimise(name: str, problem: Problem, *, tolerance: float, longest: float) -> Solution:
-    """Run an optimizer from the problem's one start; lengths are in world units."""
-    limits, start = {"tolerance": tolerance, "longest": longest}, problem.origin
+def optimise(level: LevelPlan, problem: Problem, scale: float = 1.0) -> Solution:
+    """Run a level's optimizer from the problem's start. `scale` is as for `minimise`, which alone takes a batch."""
+    name, limits, start = level.optimizer, level.limits, problem.origin
     if name == "lm":
         # Without a curvature, each parameter takes a few evaluations to measure its own.
-        evaluations = 40 if isinstance(problem, PoseProblem) else 40 + 4 * start.size
-        return minimise(problem, start, evaluations=evaluations, **limits)
+        enough = 40 if isinstance(problem, PoseProblem) else 40 + 4 * start.size
+        return minimise(problem, start, evaluations=level.evaluations or enough, scale=scale, **limits)
     if name not in DERIVATIVE_FREE:
         return descend_by_name(name, problem, start, evaluations=200, **limits)
     if isinstance(problem, PoseProblem) and (blocks := _axis_by_axis(problem)):

@@ -69,19 +69,22 @@ class BatchProblem:
     Args:
         losses: compares the values.
         fixed, moving: the images.
-        samples: the grid, in the fixed images' world.
+        grid: of the samples, in the fixed images' world.
         layer: on the CPU; says what the (B, P) weights mean.
 
     Attributes:
         target, source: the fixed values at the samples, and the moving coefficients.
     """
 
-    def __init__(self, losses: Losses, fixed: Stack, moving: Stack, samples: Grid, layer: Parametric) -> None:
-        self.losses, self.moving, self.samples, self.layer = losses, moving, samples, layer
+    bins, name = 0, ""
+
+    def __init__(self, losses: Losses, fixed: Stack, moving: Stack, grid: Grid, layer: Parametric) -> None:
+        self.losses, self.moving, self.grid, self.layer = losses, moving, grid, layer
+        self.samples = math.prod(grid.shape)
         self.source, count = moving.coefficients, len(moving.coefficients)
-        to_fixed = self.source.new_tensor(np.linalg.solve(fixed.grid.affine, samples.affine)[:-1]).expand(count, -1, -1)
-        self.target = sample(fixed.coefficients, Positions(to_fixed, None, samples.shape), DEGREE, MIRROR)
-        self._inside = fixed.sees(np.stack([samples.affine] * count), samples.shape, self._rows(np.arange(count)))
+        to_fixed = self.source.new_tensor(np.linalg.solve(fixed.grid.affine, grid.affine)[:-1]).expand(count, -1, -1)
+        self.target = sample(fixed.coefficients, Positions(to_fixed, None, grid.shape), DEGREE, MIRROR)
+        self._inside = fixed.sees(np.stack([grid.affine] * count), grid.shape, self._rows(np.arange(count)))
         self._counted = self._inside.clone()
         self._from_world = torch.from_numpy(np.linalg.inv(moving.grid.affine)[:-1])
 
@@ -90,11 +93,11 @@ class BatchProblem:
         # Rounding keeps a slight change of the images from changing the choice, which would make the solution jump.
         poses = self.layer.matrix_of(torch.from_numpy(np.round(2 * weights / voxel) * voxel / 2)).numpy()
         rows = self._rows(which)
-        seen = self._inside[rows] & self.moving.sees(poses @ self.samples.affine, self.samples.shape, rows)
+        seen = self._inside[rows] & self.moving.sees(poses @ self.grid.affine, self.grid.shape, rows)
         # Near its edge an image is mostly its own mirror image.
         inner = _inner(self.moving.grid)
-        to_inner = self.source.new_tensor(np.linalg.solve(inner.affine, poses @ self.samples.affine)[:, :-1])
-        seen &= nearest(inner.shape, Positions(to_inner, None, self.samples.shape), FILL)[:, None] >= 0
+        to_inner = self.source.new_tensor(np.linalg.solve(inner.affine, poses @ self.grid.affine)[:, :-1])
+        seen &= nearest(inner.shape, Positions(to_inner, None, self.grid.shape), FILL)[:, None] >= 0
         self._counted[rows] = seen
         return seen.flatten(1).sum(1).cpu().numpy()
 
@@ -109,7 +112,7 @@ class BatchProblem:
 
     def matrices(self, weights: Tensor) -> Tensor:
         """(K, D, D+1) on the CPU, from the samples' indices to the moving voxels'."""
-        return self._from_world @ self.layer.matrix_of(weights) @ torch.from_numpy(self.samples.affine)
+        return self._from_world @ self.layer.matrix_of(weights) @ torch.from_numpy(self.grid.affine)
 
     def evaluate(self, matrices: Tensor, target: Tensor, source: Tensor, which: np.ndarray) -> Tensor:
         """The (K,) losses of the items `which`, under autograd."""
@@ -117,9 +120,7 @@ class BatchProblem:
         if len(which) < len(source):
             rows = self._rows(which)
             target, source, counted = target[rows], source[rows], counted[rows]
-        return self.losses(
-            sample(source, Positions(matrices, None, self.samples.shape), DEGREE, MIRROR), target, counted
-        )
+        return self.losses(sample(source, Positions(matrices, None, self.grid.shape), DEGREE, MIRROR), target, counted)
 
     def _rows(self, which: np.ndarray) -> Tensor:
         return torch.from_numpy(which).to(self.source.device)

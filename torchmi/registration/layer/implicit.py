@@ -15,12 +15,13 @@ from torch import Tensor
 
 from torchmi.optim.levenberg import State, iterate
 from torchmi.optim.problem import Model
-from torchmi.registration.engine.solve import step_limits
+from torchmi.registration.engine.fit import Advance
 from torchmi.registration.layer.batch import BatchProblem
+from torchmi.registration.plan import LevelPlan
+from torchmi.transforms.linear import Parametric
 
 # Lengths are in voxels. The differences' step balances rounding against the change of the Hessian.
 _NUDGE = {torch.float32: 1e-2, torch.float64: 1e-5}
-_TOLERANCE = {torch.float32: 5e-3, torch.float64: 1e-6}
 _CONVERGED = 0.05
 _MOST_ROUNDS = 4
 _POINTS_PER_WEIGHT = 8
@@ -36,28 +37,41 @@ class Solved(NamedTuple):
     hessians: np.ndarray
 
 
-def solve(levels: list[tuple[BatchProblem, float]], start: np.ndarray, usable: np.ndarray, evaluations: int) -> Solved:
-    """Optimise the `usable` items from (B, P) weights, on (problem, voxel size) levels from coarse to fine."""
-    weights, usable = start.copy(), usable.copy()
-    curvatures = np.full((*start.shape, start.shape[1]), np.nan)
-    for problem, voxel in levels:
-        limits = step_limits(voxel, problem is not levels[-1][0], _TOLERANCE[problem.source.dtype])
-        which = np.flatnonzero(usable)
+class Batch:
+    """The model of B independent linear layers, from (B, P) weights. Items that are not `usable` stay as they are."""
+
+    def __init__(self, layer: Parametric, usable: np.ndarray) -> None:
+        self.layer, self.weights, self.usable = layer, layer.weights.numpy().copy(), usable.copy()
+        self._curvatures = np.full((*self.weights.shape, self.weights.shape[1]), np.nan)
+        self._overlaps = usable.copy()
+
+    @property
+    def pose(self) -> np.ndarray:
+        return self.layer.matrix_of(torch.from_numpy(self.weights[0])).numpy()
+
+    def improve(self, objective: BatchProblem, level: LevelPlan, advance: Advance) -> list[float]:
+        weights, voxel, losses = self.weights, level.spacing, list[float]()
+        which, self._overlaps = np.flatnonzero(self.usable), self.usable.copy()
         # The overlap is chosen anew for as long as an item moves further than its margin.
         for _ in range(_MOST_ROUNDS):
             if len(which):
-                overlaps = problem.choose_overlap(weights[which], which, voxel) >= _POINTS_PER_WEIGHT * start.shape[1]
-                usable[which], which = overlaps | (problem is not levels[-1][0]), which[overlaps]
+                counts = objective.choose_overlap(weights[which], which, voxel)
+                self._overlaps[which] = counts >= _POINTS_PER_WEIGHT * weights.shape[1]
+                which = which[self._overlaps[which]]
             if not len(which):
                 break
-            model = _among(problem, which)
+            model = _among(objective, which)
             state = State.at(weights[which], model(weights[which], np.arange(len(which))), 1e-3, voxel / 2)
-            state.curvature = np.where(np.isnan(curvatures[which]), state.curvature, curvatures[which])
-            iterate(model, state, evaluations=evaluations, strictly=False, **limits)
+            state.curvature = np.where(np.isnan(self._curvatures[which]), state.curvature, self._curvatures[which])
+            losses += iterate(model, state, evaluations=level.evaluations or 1, **level.limits).losses
             moved = np.linalg.norm(state.parameters - weights[which], axis=1)
-            weights[which], curvatures[which] = state.parameters, state.curvature
+            weights[which], self._curvatures[which] = state.parameters, state.curvature
             which = which[moved > voxel]
-    return _polished(*levels[-1], weights, np.flatnonzero(usable))
+        return losses
+
+    def solved(self, problem: BatchProblem, voxel: float) -> Solved:
+        """The outcome, after the finest level."""
+        return _polished(problem, voxel, self.weights, np.flatnonzero(self._overlaps))
 
 
 def _among(problem: BatchProblem, which: np.ndarray) -> Model:

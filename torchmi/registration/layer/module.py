@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -13,20 +13,24 @@ from torch import Tensor, nn
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, as_tensor
+from torchmi.registration.engine.fit import fit
 from torchmi.registration.engine.increments import FREEDOMS
 from torchmi.registration.engine.parts import Parts, own_autograd
 from torchmi.registration.engine.terms import ImageSimilarity
 from torchmi.registration.layer.batch import BatchProblem, Losses, Stack, off_grid
-from torchmi.registration.layer.implicit import attached, solve
+from torchmi.registration.layer.implicit import Batch, attached
+from torchmi.registration.plan import COARSE_TOLERANCE, LevelPlan
 from torchmi.registration.prepare import schedule
 from torchmi.settings import LinearName, MeasureName, Settings
 from torchmi.similarity.measures import Measure
 from torchmi.similarity.parzen import joint_histogram
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Parametric
-from torchmi.transforms.matrices import is_linear, linear_part
+from torchmi.transforms.matrices import is_affine, linear_part
 
 _MOST_SAMPLES = 1 << 17
+# In voxels of the finest level.
+_TOLERANCE = {torch.float32: 5e-3, torch.float64: 1e-6}
 _SAMPLES_PER_CELL = 6
 # The range's soft extremes are means of this power, and it reaches this much beyond them.
 _POWER, _ROOM = 16, 1.3
@@ -66,8 +70,10 @@ class RegistrationLayer(nn.Module):
         max_iter: int = 60,
     ) -> None:
         super().__init__()
-        if not isinstance(transform, str) or transform not in FREEDOMS:
-            raise InputError(f"a RegistrationLayer's transform is one of {', '.join(FREEDOMS)}; not {transform!r}")
+        if not isinstance(transform, str) or transform not in get_args(LinearName):
+            raise InputError(
+                f"a RegistrationLayer's transform is one of {', '.join(get_args(LinearName))}; not {transform!r}"
+            )
         if measure == "auto":
             raise InputError("a RegistrationLayer minimises one measure that you name, or else your similarity")
         if not isinstance(max_iter, int) or max_iter < 1:
@@ -115,8 +121,12 @@ class RegistrationLayer(nn.Module):
             scaled, shows = self._scaled((first, second), masks)
             layer = self._start(initial, count, grids[0])
             levels = self._levels([Stack.of(*each) for each in zip(scaled, masks, grids, strict=True)], layer)
-            solved = solve(levels, layer.weights.numpy(), shows.cpu().numpy(), self.max_iter)
-            weights = attached(solved, *levels[-1], self.similarity is not None or callable(self.measure))
+            model, finest = Batch(layer, shows.cpu().numpy()), next(iter(levels))
+            fit(model, lambda level, _: levels[level], list(levels)[::-1])
+            solved = model.solved(levels[finest], finest.spacing)
+            weights = attached(
+                solved, levels[finest], finest.spacing, self.similarity is not None or callable(self.measure)
+            )
             found = copy.deepcopy(layer).to(dtype).to(fixed.device).using(weights)
         found.converged = torch.from_numpy(solved.converged).to(fixed.device)
         if fixed_grid or moving_grid or grids[0].shape != grids[1].shape:
@@ -147,8 +157,10 @@ class RegistrationLayer(nn.Module):
     def _start(self, initial: Any, count: int, grid: Grid) -> Parametric:
         size = grid.ndim + 1
         if isinstance(initial, Transform):
-            if not is_linear(initial):
-                raise InputError("a RegistrationLayer starts from a linear transform, not a deformable one")
+            if not is_affine(initial):
+                raise InputError(
+                    "a RegistrationLayer starts from a linear transform, not a deformable or projective one"
+                )
             initial = linear_part(initial)
         poses = np.eye(size) if initial is None else as_tensor(initial).detach().cpu().double().numpy()
         if poses.shape not in ((size, size), (1, size, size), (count, size, size)):
@@ -159,25 +171,29 @@ class RegistrationLayer(nn.Module):
             raise InputError(f"initial is no {self.transform} transform, and the layer's result would have to be")
         return layer
 
-    def _levels(self, stacks: list[Stack], layer: Parametric) -> list[tuple[BatchProblem, float]]:
-        levels = []
-        for level, spacing in enumerate(schedule.spacings(stacks[0].grid, stacks[1].grid, self.levels)):
-            stacks = [each.reduced(spacing) for each in stacks] if level else stacks
-            samples = stacks[0].grid
-            losses: Losses = self._one_by_one
+    def _levels(self, stacks: list[Stack], layer: Parametric) -> dict[LevelPlan, BatchProblem]:
+        """From fine to coarse."""
+        levels, compare = {}, self._parts().comparer()
+        for index, spacing in enumerate(schedule.spacings(stacks[0].grid, stacks[1].grid, self.levels)):
+            stacks = [each.reduced(spacing) for each in stacks] if index else stacks
+            grid, bins = stacks[0].grid, 0
+            losses: Losses = partial(_one_by_one, compare)
             if self.similarity is None:
-                samples = off_grid(samples, min(math.prod(samples.shape), _MOST_SAMPLES >> level))
-                losses = self._of_histograms(self.bins or _bins(samples, level))
-            levels.append((BatchProblem(losses, stacks[0], stacks[1], samples, layer), spacing))
-        return levels[::-1]
-
-    def _one_by_one(self, warped: Tensor, fixed: Tensor, mask: Tensor) -> Tensor:
-        return torch.stack(list(map(self._parts().compare, warped.split(1), fixed.split(1), mask.split(1))))
+                grid = off_grid(grid, min(math.prod(grid.shape), _MOST_SAMPLES >> index))
+                losses = self._of_histograms(bins := self.bins or _bins(grid, index))
+            tolerance = COARSE_TOLERANCE if index else _TOLERANCE[stacks[0].coefficients.dtype]
+            level = LevelPlan(spacing, math.prod(grid.shape), bins, tolerance=tolerance, evaluations=self.max_iter)
+            levels[level] = BatchProblem(losses, stacks[0], stacks[1], grid, layer)
+        return levels
 
     def _of_histograms(self, bins: int) -> Losses:
         measure = self._parts().loss(self.measure if isinstance(self.measure, str) else "mi")
         histograms = partial(joint_histogram, bins=bins, intensity_range=(0, 1))
         return lambda *images: measure(histograms(*images)).mean(1)
+
+
+def _one_by_one(compare: ImageSimilarity, *batches: Tensor) -> Tensor:
+    return torch.stack(list(map(compare, *(each.split(1) for each in batches))))
 
 
 def _bins(samples: Grid, level: int) -> int:

@@ -7,16 +7,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torchmi.image import Image
+from torchmi.registration.confidence.pose import Quality, check_quality
+from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
-from torchmi.registration.linear.climb import distance
-from torchmi.registration.linear.quality import Quality, check_quality
 from torchmi.registration.linear.stage import Alignment, align
 from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
-from torchmi.registration.prepare.pyramid import ImagePyramid
-from torchmi.settings import Progress, Settings
+from torchmi.registration.prepare.pyramid import UNTOUCHED, ImagePyramid
+from torchmi.registration.prepare.views import AS_THEY_ARE
+from torchmi.settings import Progress
 from torchmi.spline.decomposition import SCALES, cartoons, voxel_size
 from torchmi.spline.voxels import voxels_of
+from torchmi.transforms.homography import has_perspective
 
 # In voxels: a larger change of pose from one scale to the next is a jump.
 _JUMP = 1.0
@@ -24,20 +26,20 @@ _JUMP = 1.0
 _FAINTEST = 0.02
 
 
-def align_across_scales(
-    inputs: Inputs, pair: Pair, given: np.ndarray, freedom: Freedom, settings: Settings, progress: Progress
-) -> Alignment:
+def align_across_scales(terms: Terms, given: np.ndarray, freedom: Freedom, progress: Progress) -> Alignment:
     """Register the scales of the fixed image, or of both, and average the poses before noise makes them jump.
 
     The coarsest scales can fail too, for want of detail. So each searches on its own until two agree, and the
     later ones go on from there. The history has one record for each scale that was registered.
     """
-    weights = settings.scale_weights or (1.0,) * SCALES
-    foreground, voxel = pair.foregrounds[0], pair.spacings[0]
+    pair, settings = terms.pair, terms.settings
+    weights, voxel = settings.scale_weights or (1.0,) * SCALES, pair.spacings[0]
     found: dict[int, Alignment] = {}
     run: list[int] = []
-    for scale, images in enumerate(itertools.islice(_scales(pair, settings.multiscale), len(weights))):
-        if not weights[scale] or images is None:
+    scales = zip(*(_scales(each, settings.multiscale) for each in pair.contrasts), strict=False)
+    for scale, contrasts in enumerate(itertools.islice(scales, len(weights))):
+        shown = [each for each in contrasts if each is not None]
+        if not weights[scale] or not shown:
             continue
 
         def report(step: str, share: float, scale: int = scale) -> None:
@@ -46,30 +48,30 @@ def align_across_scales(
         settled = len(run) > 1 and any(found[member].quality.reason is None for member in run)
         start = found[run[-1]].pose if settled else given
         choices = dataclasses.replace(settings, search="none") if settled else settings
-        views = Inputs(images, [pyramid.mask for pyramid in pair.pyramids], inputs.device)
-        found[scale] = align(Pair(views, choices, pair.parts), start, freedom, choices, report)
-        if run and distance(found[scale].pose, found[run[-1]].pose, foreground) > _JUMP * voxel:
+        cartoon = Pair.of(shown[0]._replace(others=tuple(shown[1:])), UNTOUCHED, settings.degree)
+        found[scale] = align(Terms(cartoon, choices, terms.parts), start, freedom, report)
+        if run and pair.distance(found[scale].pose, found[run[-1]].pose) > _JUMP * voxel:
             if settled:
                 break
             run = []
         run.append(scale)
     if not found:
-        plain = align(pair, given, freedom, settings, progress)
+        plain = align(terms, given, freedom, progress)
         blank = "no scale that has a weight shows any structure, so the images were registered as they are"
         return plain._replace(quality=Quality(plain.quality.evidence, blank))
 
     poses = np.stack([alignment.pose for alignment in found.values()])
-    members = steadiest(distance(poses[1:], poses[:-1], foreground), _JUMP * voxel)
+    members = steadiest(pair.distance(poses[1:], poses[:-1]), _JUMP * voxel)
     run = list(found)[members]
     pose = mean_pose(poses[members], [weights[scale] for scale in run])
     history = [alignment.history[-1] for alignment in found.values()]
     runners_up = {"rival": found[run[0]].quality.evidence["rival"]}
-    evidence, reason = check_quality(pair, pose, freedom, runners_up, settings.is_deformable)
+    evidence, reason = check_quality(terms, AS_THEY_ARE, pose, freedom, runners_up, settings.is_deformable)
     if len(run) == 1 < len(found):
         reason = f"no two neighbouring scales of {len(found)} agree within {_JUMP * voxel:.3g} mm"
-    spread = float(distance(poses[members], pose, foreground).max())
-    scales = {"first_scale": float(run[0]), "scales_averaged": float(len(run)), "scale_spread": spread}
-    return Alignment(pose, history, Quality(evidence | scales, reason))
+    spread = float(pair.distance(poses[members], pose).max())
+    figures = {"first_scale": float(run[0]), "scales_averaged": float(len(run)), "scale_spread": spread}
+    return Alignment(pose, found[run[-1]].levels, history, Quality(evidence | figures, reason))
 
 
 def steadiest(steps: np.ndarray, jump: float) -> slice:
@@ -96,11 +98,12 @@ def mean_pose(poses: np.ndarray, weights: Sequence[float]) -> np.ndarray:
         mean = mean @ expm(step)
         if np.abs(step).max() < 1e-10:
             break
-    mean[-1] = poses[0, -1]
+    if not has_perspective(poses):
+        mean[-1] = poses[0, -1]
     return mean
 
 
-def _scales(pair: Pair, method: str) -> Iterator[list[Image] | None]:
+def _scales(pair: Pair, method: str) -> Iterator[Inputs | None]:
     """The fixed and the moving image at each scale; None while either is still blank."""
     images = [_cleaned(pyramid) for pyramid in pair.pyramids]
     # One size in millimetres, so that both images lose the same details.
@@ -108,7 +111,7 @@ def _scales(pair: Pair, method: str) -> Iterator[list[Image] | None]:
     faintest = [_FAINTEST * float(image.data.std()) for image in images]
     for views in zip(fixed, moving if method == "multi-node" else itertools.repeat(images[1]), strict=False):
         shows = all(float(view.data.std()) > least for view, least in zip(views, faintest, strict=True))
-        yield list(views) if shows else None
+        yield Inputs(list(views), [each.mask for each in pair.pyramids], pair.device) if shows else None
 
 
 def _cleaned(pyramid: ImagePyramid) -> Image:

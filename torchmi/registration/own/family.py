@@ -9,16 +9,21 @@ import torch
 from torch import Tensor, nn
 
 from torchmi.errors import InputError
-from torchmi.image import Grid, apply_matrix
+from torchmi.image import Grid
 from torchmi.optim.levenberg import minimise
 from torchmi.optim.parameters import assign, flat
+from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.engine.objective import Objective
-from torchmi.registration.engine.parts import checked, describe
-from torchmi.registration.engine.problems import WeightProblem, has_few_weights
+from torchmi.registration.engine.parts import Check, describe
+from torchmi.registration.engine.poses import increments_of
+from torchmi.registration.engine.problems import WeightProblem, has_few_weights, sensitivities
+from torchmi.registration.engine.terms import Term
+from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.sampling import scattered
 from torchmi.transforms.base import Transform, detached_copy, precision_of, weights_of
+from torchmi.transforms.homography import homography_through, project
 from torchmi.transforms.linear import Parametric
-from torchmi.transforms.matrices import is_linear
+from torchmi.transforms.matrices import is_affine, is_linear, linear_part
 
 _POINTS = 2048
 
@@ -42,9 +47,10 @@ def adopted(transform: Transform, grid: Grid) -> Transform:
         raise InputError(f"{name} has no weights to fit")
     points = probe_points(grid, own)[None]
     with torch.enable_grad():
-        checked("transform", own, own(points), weights_of(own), points.shape)
-    if not is_linear(own) and _stays_a_matrix(own, points):
-        own.affine_on = grid
+        Check("transform", own)(own(points), weights_of(own), points.shape)
+    for in_perspective in (False, True)[: 1 + (grid.ndim == 2)]:
+        if not is_linear(own) and _stays_a_matrix(own, points, in_perspective):
+            own.affine_on, own.in_perspective = grid, in_perspective
     return own
 
 
@@ -61,19 +67,40 @@ def probe_points(grid: Grid, transform: Transform) -> Tensor:
     return torch.from_numpy(grid.to_world(indices)).to(like.dtype).to(like.device)
 
 
-def imitate(layer: Transform, pose: np.ndarray, points: Tensor) -> bool:
-    """Bring a layer as near to a matrix as its family allows, and say if it got there."""
+def freedom_of_family(transform: Transform, pair: Pair, points: Tensor) -> tuple[Freedom, bool]:
+    """The most that the linear stage may do and a transform can follow, and whether that is all that it can do."""
+    if kinds := [freedom for freedom in Freedom if type(transform) is freedom.layer]:
+        return kinds[0], True
+    if not has_few_weights(transform):
+        return Freedom.SHEAR, False
+    weights, may_divide = weights_of(transform), transform.ndim == 2 and not is_affine(transform)
+    present = flat(weights)
+    for freedom in list(Freedom)[: None if may_divide else -1][:0:-1]:
+        increments = increments_of(pair, freedom)
+        (motion,) = increments.matrices(np.full((1, len(increments)), pair.foregrounds[0].radius / 20))
+        is_reached = imitate(transform, motion, points, onward=True)
+        assign(weights, present)
+        if is_reached:
+            return freedom, is_linear(transform) and len(present) == len(increments)
+    return Freedom.SHIFT, False
+
+
+def imitate(layer: Transform, pose: np.ndarray, points: Tensor, onward: bool = False) -> bool:
+    """Bring a layer as near to a matrix as its family allows, or `onward` by one, and say if it got there."""
     if not has_few_weights(layer):
         return False
-    cloud = points.cpu().double().numpy()
-    size = float(np.linalg.norm(cloud.std(0)))
-    problem = WeightProblem(Objective([_Distance(points, points.new_tensor(apply_matrix(pose, cloud)))]), layer, points)
+    with torch.no_grad():
+        cloud = (layer(points[None])[0] if onward else points).cpu().double().numpy()
+    size, targets = float(np.linalg.norm(cloud.std(0))), points.new_tensor(project(pose, cloud))
+    if any(type(layer) is freedom.layer for freedom in Freedom) and isinstance(layer, Parametric):
+        layer._assign(pose @ linear_part(layer) if onward else pose)
+    problem = WeightProblem(Objective([_Distance(points, targets)]), layer, points)
     solution = minimise(problem, problem.origin, tolerance=1e-6 * size, longest=2 * size, evaluations=100)
     problem.assign(solution.parameters[0])
     return bool(solution.loss[0] < (1e-4 * size) ** 2)
 
 
-class _Distance:
+class _Distance(Term):
     """The mean squared distance of a transform's points from their targets, as a term of an objective."""
 
     bins = 0
@@ -89,16 +116,21 @@ class _Distance:
 
 
 @torch.no_grad()
-def _stays_a_matrix(transform: Transform, points: Tensor) -> bool:
-    """Whether a transform is affine at its present weights and at some others, to within its rounding."""
+def _stays_a_matrix(transform: Transform, points: Tensor, in_perspective: bool) -> bool:
+    """Whether a transform is affine, or a homography, at its present weights and at some others, to its rounding."""
     weights = weights_of(transform)
     present, cloud = flat(weights), points[0].cpu().double().numpy()
     known = np.column_stack([cloud - cloud.mean(0), np.full(len(cloud), cloud.std())])
-    rounding, is_affine = max(64 * torch.finfo(weights[0].dtype).eps, 1e-9), True
-    for size in (0, 1e-3, 0.3):
-        assign(weights, present + size * np.random.default_rng(0).normal(size=len(present)))
-        moved = transform(points)[0].cpu().double().numpy()
-        rest = moved - known @ np.linalg.lstsq(known, np.nan_to_num(moved))[0]
-        is_affine &= bool(np.abs(rest).max() <= rounding * max(np.abs(moved).max(), np.abs(cloud).max()))
+    rounding, stays = max(64 * torch.finfo(weights[0].dtype).eps, 1e-9), True
+    # A homography's weights may be in any unit, and must not be changed so much that its horizon comes into view.
+    units = (
+        1 / np.linalg.norm(sensitivities(transform, weights, points[0], 8), axis=0).clip(1e-12) if in_perspective else 1
+    )
+    for size in (0, 1e-3, 0.3) if not in_perspective else (0, cloud.std(0).mean() / 50):
+        assign(weights, present + size * units * np.random.default_rng(0).normal(size=len(present)))
+        moved = np.nan_to_num(transform(points)[0].cpu().double().numpy(), nan=1e30, posinf=1e30, neginf=1e30)
+        matrix = homography_through(cloud, moved) if in_perspective else None
+        nearest = known @ np.linalg.lstsq(known, moved)[0] if matrix is None else project(matrix, cloud)
+        stays &= bool(np.abs(moved - nearest).max() <= rounding * max(np.abs(moved).max(), np.abs(cloud).max()) < 1e12)
     assign(weights, present)
-    return is_affine
+    return stays

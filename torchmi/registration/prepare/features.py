@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from torchmi.image import Grid
+from torchmi.transforms.homography import HORIZON, has_perspective
 
 # An edge with this share of the mean squared gradient counts half as much as the strongest.
 _FAINT = 0.1
@@ -32,8 +33,13 @@ class Field:
         rows = np.moveaxis(matrices, 0, -1).reshape(*affines.shape[1:], -1, *[1] * len(shape))
         axes = np.ix_(*(np.arange(length, dtype=np.float32) for length in shape))
         flat = np.zeros((len(affines), *shape), np.int32)
+
+        def along(row: np.ndarray, offset: float = 0.0) -> np.ndarray:
+            return sum((step * axis for step, axis in zip(row, axes, strict=False)), row[-1] + offset)
+
+        depths = along(rows[-1]).clip(HORIZON) if has_perspective(affines) else None
         for row, length in zip(rows, self.grid.shape, strict=False):
-            positions = sum((step * axis for step, axis in zip(row, axes, strict=False)), row[-1] + 1.5)
+            positions = along(row, 1.5) if depths is None else along(row) / depths + 1.5
             flat *= length + 2
             flat += positions.clip(0, length + 1).astype(np.int32)
         values = self._field.take(flat, 1)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage
 
-from torchmi.image import Grid, apply_matrix
+from torchmi.image import Grid
 from torchmi.intensity import background_level, box_edges, intensity_range
 from torchmi.similarity.estimator import Level
+from torchmi.transforms.homography import has_perspective, project, tangent
 
 _CONTRAST = 0.15
 _SURROUND = 3
@@ -63,20 +66,30 @@ class Foreground:
         """The root-mean-square distance of the foreground from its centre."""
         return float(np.sqrt(np.trace(self.spread)))
 
+    @cached_property
+    def typical_points(self) -> np.ndarray:
+        """(2 D, D) world points with the foreground's centre and spread."""
+        axes = np.linalg.cholesky(len(self.centre) * self.spread).T
+        return self.centre + np.concatenate([axes, -axes])
+
     def share_in(self, other: Foreground, pose: np.ndarray) -> float:
         """Of the foreground that the world matrix `pose` leads into the other's grid, the share in its region."""
         matrix = np.linalg.inv(other.grid.affine) @ pose @ self.grid.affine
-        landed = apply_matrix(matrix, self._some).round().astype(int)
+        landed = project(matrix, self._some).round().astype(int)
         landed = landed[((landed >= 0) & (landed < other.grid.shape)).all(1)]
         return float(other.region[tuple(landed.T)].mean()) if len(landed) else 0.0
 
     def overlap(self, other: Grid, pose: np.ndarray) -> np.ndarray:
         """Booleans: where the world matrix `pose` leads into another grid, or within a voxel of it."""
-        matrix = (np.linalg.inv(other.affine) @ pose @ self.grid.affine)[:-1]
+        matrix = np.linalg.inv(other.affine) @ pose @ self.grid.affine
+        if has_perspective(matrix):
+            landed = project(matrix, np.indices(self.grid.shape).reshape(other.ndim, -1).T)
+            reach = np.abs(tangent(matrix, np.divide(self.grid.shape, 2))[:-1, :-1]).sum(1) + 0.5
+            return ((landed > -reach) & (landed < reach + other.shape - 1)).all(1).reshape(self.grid.shape)
         *across, along = np.ix_(*map(np.arange, self.grid.shape))
         # Each line along the last axis enters and leaves the other grid once.
         first, last = np.float64(0), np.float64(along.size)
-        for row, length in zip(matrix, other.shape, strict=True):
+        for row, length in zip(matrix[:-1], other.shape, strict=True):
             start = sum((step * axis for step, axis in zip(row, across, strict=False)), row[-1] - (length - 1) / 2)
             reach, rate = length / 2 + np.abs(row[:-1]).sum(), np.copysign(max(abs(row[-2]), 1e-12), row[-2])
             first = np.maximum(first, -start / rate - reach / abs(rate))

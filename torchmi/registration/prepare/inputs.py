@@ -21,6 +21,7 @@ from torchmi.io.voxels import opaque
 from torchmi.kernels.runtime import map_threads
 from torchmi.objects import is_bare
 from torchmi.transforms.base import Transform, detached_copy
+from torchmi.transforms.homography import scaled_at, tangent
 from torchmi.transforms.matrices import is_linear, linear_part, nearest_matrix
 from torchmi.transforms.own import for_any_points
 
@@ -31,13 +32,18 @@ Contrasts = ImageLike | Sequence[ImageLike]
 class Inputs(NamedTuple):
     """What a registration works on. `images` and `masks` are (fixed, moving); a mask is booleans on its image.
 
-    `others` has the same for each further contrast.
+    `others` has the same for each further contrast, and `features` for channels that are compared in their place.
     """
 
     images: list[Image]
     masks: list[np.ndarray | None]
     device: torch.device
     others: tuple[Inputs, ...] = ()
+    features: Inputs | None = None
+
+    @property
+    def compared(self) -> Inputs:
+        return self.features or self
 
     @classmethod
     def read(
@@ -155,6 +161,12 @@ def read_initial(initial: Any, inputs: Inputs, deformable: bool) -> np.ndarray |
     pose = as_tensor(initial).detach().cpu().double().numpy().copy()
     if pose.shape != (size, size):
         raise InputError(f"initial must be one {size}x{size} matrix for {size - 1}-D images, not {pose.shape}")
+    if size == 3 and np.isfinite(pose).all() and np.abs(pose[-1, :-1] * grid.radius).max() > 1e-6 * abs(pose[-1, -1]):
+        if not pose[-1] @ np.append(grid.centre, 1) or np.linalg.matrix_rank(tangent(pose, grid.centre)[:-1, :-1]) < 2:
+            raise InputError(f"initial is singular at the middle of the fixed image: {pose.tolist()}")
+        return scaled_at(pose, grid.centre)
+    if size == 3 and pose[-1, -1]:
+        pose = pose / pose[-1, -1]
     if not np.isfinite(pose).all() or np.linalg.matrix_rank(pose[:-1, :-1]) < size - 1:
         raise InputError(f"initial is singular or not finite: {pose.tolist()}")
     if not np.allclose(pose[-1], np.eye(size)[-1], atol=1e-6):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,15 +15,14 @@ from torch import Tensor
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.intensity import extend_known, finite_sample, intensity_range
-from torchmi.io.images import as_array
 from torchmi.kernels.filters.prefilter import prefilter_
 from torchmi.kernels.runtime import map_spans
-from torchmi.registration.engine.terms import ImageSimilarity
 from torchmi.registration.prepare.camera import scene_mask
 from torchmi.registration.prepare.features import Feature, Field
 from torchmi.registration.prepare.foreground import Foreground, touched
 from torchmi.registration.prepare.noise import peak_range, smooth_noise
 from torchmi.registration.prepare.schedule import outline_spacing
+from torchmi.registration.prepare.source import Source
 from torchmi.registration.prepare.views import View
 from torchmi.similarity.estimator import Level
 from torchmi.spline.model import SplineImage
@@ -39,22 +40,43 @@ _LIMITS = -0.025, 1.1
 _CLIP = -0.1, 1.2
 
 
+class BlankImage(InputError):
+    """An image that shows nothing."""
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """What is done to an image before it is compared.
+
+    Args:
+        denoise: smooth it if it is noisy.
+        scene_only: also mask a frame, a field stop, padding, or the emptiness around a small object.
+    """
+
+    denoise: bool = False
+    scene_only: bool = False
+
+
+UNTOUCHED = Cleaning()
+
+
 class ImagePyramid:
     """The levels of one image, made on demand. Intensities are rescaled so that nearly all lie in [0, 1].
 
     Args:
-        image: 2-D or 3-D. Voxels that are NaN or infinite count as masked.
-        mask: booleans of the image's shape, or None.
+        source: 2-D or 3-D. Voxels that are NaN or infinite count as masked.
+        mask: booleans of the stored level's shape, or None. Only the box around it is read.
         role: names the image in error messages.
+        cleaning: what is done to it first.
+        stored: the source's level that becomes the finest here.
         degree: of the spline.
-        denoise: smooth the image if it is noisy.
-        scene_only: also mask a frame, a field stop, padding, or the emptiness around a small object.
         dtype, device: of the splines.
 
     Attributes:
         grid: the image's grid, cropped to the mask, with the axes in one standard order.
         origin, unit: the intensity that became 0, and the difference that became 1.
         limits: the rescaled intensities at the ends of the histogram.
+        unmasked: the share of the image's voxels that count.
         zoom: this image's lengths over those in which its levels are asked for.
     """
 
@@ -62,45 +84,46 @@ class ImagePyramid:
 
     def __init__(
         self,
-        image: Image,
+        source: Source,
         mask: np.ndarray | None,
         role: str,
+        cleaning: Cleaning = UNTOUCHED,
         *,
+        stored: int = 0,
         degree: int = 3,
-        denoise: bool = False,
-        scene_only: bool = False,
         dtype: torch.dtype = torch.float32,
         device: torch.device | str = "cpu",
     ) -> None:
-        if scene_only:
-            mask = _within_scene(image, mask)
-        window, order, self.grid = _standard_view(image.grid, mask)
+        grid, denoise = source.grids[stored], cleaning.denoise
+        if cleaning.scene_only:
+            mask = _within_scene(source, stored, mask)
+        window, order, self.grid = _standard_view(grid, mask)
         self._order, self._flipped = order, [axis for axis, kept in enumerate(window) if kept.step < 0]
         self._window, self._degree, self._denoise, self._dtype, self._device = window, degree, denoise, dtype, device
-        voxels = as_array(image)[window].transpose(order)
+        voxels = _read(source, stored, window, order)
         mask = None if mask is None else mask[window].transpose(order)
         self.origin, top = _usual_range(voxels, mask, role)
         if denoise and (peaks := peak_range(voxels, mask)) is not None:
             self.origin, top = min(self.origin, peaks[0]), max(top, peaks[1])
         self.unit, self.limits = top - self.origin, _LIMITS
-        scaled, finite = self._rescaled(image)
+        scaled, finite = self._rescaled(voxels)
         if finite is not None:
             mask = finite if mask is None else mask & finite
         self.mask = None if mask is None else np.ascontiguousarray(mask)
+        self.unmasked = (scaled.size if mask is None else np.count_nonzero(mask)) / float(np.prod(grid.shape))
         self._device_mask = None if self.mask is None else torch.from_numpy(self.mask).to(device)
         self._begin(scaled)
 
-    def like(self, image: Image) -> ImagePyramid | None:
+    def like(self, source: Source) -> ImagePyramid | None:
         """Another image on the same grid, with this one's mask and intensity range; None if it needs its own mask."""
-        scaled, finite = self._rescaled(image)
+        scaled, finite = self._rescaled(_read(source, 0, self._window, self._order))
         if finite is not None and (self.mask is None or not finite[self.mask].all()):
             return None
         other = copy.copy(self)
         other._begin(scaled)
         return other
 
-    def _rescaled(self, image: Image) -> tuple[np.ndarray, np.ndarray | None]:
-        voxels = as_array(image)[self._window].transpose(self._order)
+    def _rescaled(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return _rescale(voxels, self.origin, self.unit, np.float64 if self._dtype == torch.float64 else np.float32)
 
     def _begin(self, scaled: np.ndarray) -> None:
@@ -116,11 +139,9 @@ class ImagePyramid:
         self._views: dict[tuple[float, View], SplineImage] = {}
         self._fields: dict[tuple[Feature, int], Field] = {}
 
-    def zoomed(self, zoom: float) -> ImagePyramid:
-        """The same image and levels, for a partner that shows everything `zoom` times smaller."""
-        other = copy.copy(self)
-        other.zoom = zoom
-        return other
+    @property
+    def device(self) -> torch.device:
+        return torch.device(self._device)
 
     @property
     def nominal_grid(self) -> Grid:
@@ -177,6 +198,17 @@ class ImagePyramid:
         """(D,) whether an axis of `grid` has too few voxels to observe a motion along it."""
         return np.array(self.grid.shape) <= _THIN
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether it extends along two axes only."""
+        return np.count_nonzero(~self.thin_axes) == 2
+
+    @property
+    def normal(self) -> np.ndarray:
+        """(D,) the unit world vector across a thin image."""
+        normal = np.linalg.inv(self.grid.affine)[self.thin_axes.argmax(), :-1]
+        return normal / np.linalg.norm(normal)
+
     def in_standard_order(self, step: float | tuple[float, ...]) -> np.ndarray:
         """(D,) sampling steps along the axes of `grid`, from one number or one for each axis of the image."""
         if np.size(step) not in (1, self.grid.ndim):
@@ -184,20 +216,22 @@ class ImagePyramid:
         return np.broadcast_to(step, self.grid.ndim)[list(self._order)]
 
 
-def share_limits(*pyramids: ImagePyramid) -> None:
-    """Bin images on one range of their original intensities, for a measure that compares values."""
+def on_one_range(levels: list[Level], pyramids: list[ImagePyramid]) -> list[Level]:
+    """Levels of these images that are binned on one range of their original intensities, so that values compare."""
     ends = [each.origin + each.unit * limit for each in pyramids for limit in _LIMITS]
-    for each in pyramids:
-        each.limits = (min(ends) - each.origin) / each.unit, (max(ends) - each.origin) / each.unit
+    limits = [((min(ends) - each.origin) / each.unit, (max(ends) - each.origin) / each.unit) for each in pyramids]
+    return [replace(level, limits=own) for level, own in zip(levels, limits, strict=True)]
 
 
-def in_own_terms(similarity: ImageSimilarity, fixed: list[ImagePyramid], moving: list[ImagePyramid]) -> ImageSimilarity:
+def in_own_terms(
+    similarity: Callable[..., Tensor], fixed: list[ImagePyramid], moving: list[ImagePyramid]
+) -> Callable[..., Tensor]:
     """A similarity of levels, from one that expects the original intensities and the fixed image's axes."""
     return partial(_in_own_terms, similarity, fixed, moving)
 
 
 def _in_own_terms(
-    similarity: ImageSimilarity, fixed: list[ImagePyramid], moving: list[ImagePyramid], *tensors: Tensor
+    similarity: Callable[..., Tensor], fixed: list[ImagePyramid], moving: list[ImagePyramid], *tensors: Tensor
 ) -> Tensor:
     *images, mask = map(fixed[0].in_original_order, tensors)
     warped, target = (
@@ -214,12 +248,19 @@ def mask_extent(mask: np.ndarray) -> list[range]:
     return [range(indices[0], indices[-1] + 1) for indices in used]
 
 
-def _within_scene(image: Image, mask: np.ndarray | None) -> np.ndarray | None:
+def _read(source: Source, stored: int, window: tuple[slice, ...], order: tuple[int, ...]) -> np.ndarray:
+    """The voxels within slices that may run backwards, with their axes in a new order."""
+    kept = [range(length)[part] for length, part in zip(source.grids[stored].shape, window, strict=True)]
+    voxels = source.read(stored, tuple(slice(min(each[0], each[-1]), max(each[0], each[-1]) + 1) for each in kept))
+    return voxels[tuple(slice(None, None, each.step) for each in kept)].transpose(order)
+
+
+def _within_scene(source: Source, stored: int, mask: np.ndarray | None) -> np.ndarray | None:
     """The mask without the camera's parts, unless it has nothing else."""
-    window, order, grid = _standard_view(image.grid, None)
-    if (scene := scene_mask(as_array(image)[window].transpose(order), grid.spacing)) is None:
+    window, order, grid = _standard_view(source.grids[stored], None)
+    if (scene := scene_mask(_read(source, stored, window, order), grid.spacing)) is None:
         return mask
-    both = np.ones(image.shape, bool) if mask is None else mask.copy()
+    both = np.ones(source.grids[stored].shape, bool) if mask is None else mask.copy()
     both[window].transpose(order)[...] &= scene
     return both if both.any() else mask
 
@@ -256,8 +297,8 @@ def _usual_range(voxels: np.ndarray, mask: np.ndarray | None, role: str) -> tupl
             return intensity_range(values, dropped / (len(values) - 1))
     where = "" if mask is None else " inside its mask"
     if not len(values):
-        raise InputError(f"the {role} image has no finite voxel{where}")
-    raise InputError(f"the {role} image is constant{where}: every voxel is {values[0]:g}")
+        raise BlankImage(f"the {role} image has no finite voxel{where}")
+    raise BlankImage(f"the {role} image is constant{where}: every voxel is {values[0]:g}")
 
 
 def _rescale(voxels: np.ndarray, origin: float, unit: float, dtype: type) -> tuple[np.ndarray, np.ndarray | None]:

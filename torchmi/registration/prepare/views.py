@@ -32,9 +32,17 @@ class View(StrEnum):
         return values[0, 0]
 
 
-Views = tuple[View, ...]
-AS_THEY_ARE: Views = (View.PLAIN,)
+Views = tuple[tuple[View, float], ...]
+"""Forms of the images, each with its weight in the loss."""
+
+AS_THEY_ARE: Views = ((View.PLAIN, 1.0),)
 # Light and stain vary across a picture, so only its detail is compared.
-FOR_PICTURES: Views = View.LOCAL, View.EDGES
-# A scanner gives a tissue about one value everywhere, which is worth keeping.
-FOR_VOLUMES: Views = View.EQUALISED, View.LOCAL, View.EDGES
+FOR_PICTURES: Views = (View.LOCAL, 1 / 2), (View.EDGES, 1 / 2)
+# A scanner gives a tissue about one value everywhere, which is worth keeping. The local form shares about a quarter
+# as much information, and is weighted to pull as hard.
+FOR_VOLUMES: Views = (View.EQUALISED, 1 / 6), (View.LOCAL, 4 / 6), (View.EDGES, 1 / 6)
+
+
+def goes_by_edges(is_planar: bool, views: Views) -> bool:
+    """Whether poses are judged by their edges' orientations: a picture's detail is, and no outline or volume."""
+    return is_planar and views != AS_THEY_ARE

@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from torchmi.errors import InputError
 from torchmi.image import apply_matrix
 from torchmi.registration.engine.increments import Freedom
-from torchmi.registration.linear.climb import are_apart
-from torchmi.registration.linear.sweep import Correlator, Matches, agreement
+from torchmi.registration.prepare.correlator import Correlator, Matches, agreement
 from torchmi.registration.prepare.features import Feature, orientations, spots
 from torchmi.registration.prepare.pair import Pair, scale_of
+from torchmi.transforms.homography import homography_through
 from torchmi.transforms.rotation import rotation_matrix
 
 _NEARBY_ANGLE = np.radians(42)
 _GLOBAL_ROTATIONS = 300
 _BEST_OF_A_SWEEP = 5
-# A pose with less of the best score in a sweep is not worth a climb.
+# A pose with less of the best score in a sweep is not worth optimising.
 _PROMISING = 0.65
 _POLISHED = 3
 # A correlation of edges that a pose which fits only a part does not reach.
@@ -77,7 +77,7 @@ def by_spots(pair: Pair, given: np.ndarray, freedom: Freedom) -> tuple[np.ndarra
     return pose, correlator.cell, correlator.agreement(pose)[1]
 
 
-def look_alikes(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:
+def symmetric(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:
     """The reflections and half rotations of a pose, and for pictures its next best shift, that might fit as well."""
     flips = _flipped(pair, pose)[: None if freedom >= Freedom.ROTATION else 0]
     if not pair.is_planar:
@@ -117,6 +117,8 @@ def from_landmarks(fixed_points: ArrayLike, moving_points: ArrayLike, freedom: F
         raise InputError("the landmarks hold NaN or infinity")
     source, target = fixed - fixed.mean(0), moving - moving.mean(0)
     rank = min(np.linalg.matrix_rank(points, rtol=1e-6) for points in (source, target))
+    if freedom >= Freedom.PERSPECTIVE and rank == ndim and (found := homography_through(fixed, moving)) is not None:
+        return found
     linear = np.eye(ndim)
     if freedom >= Freedom.SHEAR and rank == ndim:
         linear = np.linalg.lstsq(source, target)[0].T
@@ -180,7 +182,7 @@ def _swept(
     kept = [poses[order[0]]]
     for pose in poses[order[scores[order] > _PROMISING * scores.max()]]:
         # Neighbouring rotations and scales lead to one optimum.
-        if len(kept) < _BEST_OF_A_SWEEP and all(are_apart(pair, other, pose) for other in kept):
+        if len(kept) < _BEST_OF_A_SWEEP and all(pair.are_apart(other, pose) for other in kept):
             kept.append(pose)
     if pair.is_planar and freedom >= Freedom.ROTATION and feature is orientations:
         for index, pose in enumerate(kept[:_POLISHED]):

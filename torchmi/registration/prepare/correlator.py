@@ -15,6 +15,7 @@ from torchmi.kernels.runtime import map_threads
 from torchmi.registration.prepare.features import Feature, orientations
 from torchmi.registration.prepare.pair import Pair, scale_of
 from torchmi.registration.prepare.pyramid import ImagePyramid
+from torchmi.transforms.homography import tangent
 
 # Shifts that leave less of the smaller image's width in common are not told apart.
 _LEAST_OVERLAP = 0.12
@@ -44,8 +45,8 @@ def agreement(pair: Pair, pose: np.ndarray) -> tuple[float, float]:
 
 def agreements(pair: Pair, pose: np.ndarray) -> list[tuple[float, float]]:
     """Those two figures for each contrast."""
-    scale, cells = np.clip(scale_of(pose[:-1, :-1]), 1e-6, 1e6), _FINE_CELLS[pair.is_planar]
-    return [Correlator(each.pyramids, scale, cells).agreement(pose) for each in pair.contrasts]
+    scale, cells = np.clip(scale_of(pair.affine_of(pose)[:-1, :-1]), 1e-6, 1e6), _FINE_CELLS[pair.is_planar]
+    return [Correlator(each.pyramids, scale, cells).agreement(pose) for each in pair.leading.contrasts]
 
 
 class Correlator:
@@ -79,7 +80,7 @@ class Correlator:
         still, turned = pyramids[self.still], pyramids[1 - self.still]
         self._is_planar = still.thin_axes & turned.thin_axes.any()
         self._field = turned.field(feature, cell * units[1 - self.still])
-        self._corners = turned.grid.corners
+        self._corners, self._centre = turned.grid.corners, still.grid.centre
         self._axes = still.grid.affine[:-1, :-1] / still.grid.spacing * cell * units[self.still]
         self._shape, self._affine = self._around(still.grid.corners[None])
         field = still.field(feature, cell * units[self.still])
@@ -100,7 +101,7 @@ class Correlator:
     def agreement(self, pose: np.ndarray) -> tuple[float, float]:
         """The score of one pose, and the plain correlation within its overlap."""
         poses = np.linalg.inv(pose[None]) if self.still else pose[None]
-        other = self._field.on(self._shape, poses @ self._affine, _rotations(poses))
+        other = self._field.on(self._shape, poses @ self._affine, _rotations(tangent(poses, self._centre)))
         own_energy, energy = _energy(self._values), _energy(other)
         product = (self._values * other).sum(dtype=np.float64)
         variance = (own_energy * energy).sum() / other.shape[1]

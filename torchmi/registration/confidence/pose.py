@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchmi.registration import decide
+from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
-from torchmi.registration.linear.sweep import NOISE, agreement
-from torchmi.registration.prepare.pair import Pair
-from torchmi.registration.prepare.views import AS_THEY_ARE
+from torchmi.registration.engine.poses import increments_of
+from torchmi.registration.plan import LevelPlan, Region
+from torchmi.registration.prepare.correlator import NOISE, agreement
+from torchmi.registration.prepare.views import AS_THEY_ARE, Views, goes_by_edges
 from torchmi.similarity.measures import entropy_correlation, mutual_information
 
-ONE_BIT = np.log(2)
-# In nats. Images that share less on their coarsest level have only detail in common, or a few spots.
-SLIGHT_INFORMATION = 0.1
+RUNNERS_UP = "rival", "half_rotation", "mirror"
 _LEAST_OVERLAP = 0.1
 _LEAST_CORRELATION = 0.04
 _LEAST_SHARPNESS = 0.08
@@ -31,7 +32,6 @@ _CONVINCING_PEAK = 0.15
 _CONVINCING_SHARPNESS = 0.2
 _CONVINCING_AGREEMENT = 21
 _LENIENCE = 0.4
-_SHARED_OUTLINES = 0.2
 _NEEDLE = 0.6
 _CLEAR = {"information": 0.35, "peak": 0.045, "sharpness": 0.12}
 _GIVE_A_START = 'give landmarks or an initial pose, with search="none"'
@@ -50,7 +50,7 @@ class Quality(NamedTuple):
 
     @property
     def has_faint_edges(self) -> bool:
-        """Whether the edges agree well enough to place pictures whose shades confirm the pose."""
+        """Whether the edges agree well enough to place pictures whose intensities confirm the pose."""
         return self.evidence.get("agreement", 0) > _LEAST_AGREEMENT
 
     @property
@@ -64,83 +64,72 @@ class Quality(NamedTuple):
 
 
 def check_quality(
-    pair: Pair, pose: np.ndarray, freedom: Freedom, runners_up: dict[str, float] | None = None, lenient: bool = False
+    terms: Terms,
+    views: Views,
+    pose: np.ndarray,
+    freedom: Freedom,
+    runners_up: dict[str, float] | None = None,
+    lenient: bool = False,
 ) -> Quality:
     """Weigh the evidence for a (D+1, D+1) pose. `runners_up` are those of the search's `Start`.
 
     A pose that a deformation will follow is checked `lenient`ly: even the right one leaves most detail unmatched.
     """
-    pair = (pair.in_detail() if pair.is_planar else pair).suited_to(pose)
-    evidence = _probe(pair, pose, freedom)
-    if pair.goes_by_edges:
-        evidence["agreement"] = agreement(pair, pose)[0]
+    views = decide.detail_views(terms) if terms.pair.is_planar else views
+    evidence = _probe(terms, views, pose, freedom)
+    if goes_by_edges(terms.pair.is_planar, views):
+        evidence["agreement"] = agreement(terms.pair, pose)[0]
     return weigh(evidence | {"rival": 0.0} | (runners_up or {}), lenient)
 
 
-def check_spots(pair: Pair, pose: np.ndarray, freedom: Freedom, correlation: float) -> Quality | None:
+def check_spots(terms: Terms, pose: np.ndarray, freedom: Freedom, correlation: float) -> Quality | None:
     """The quality of a pose that pairs most spots, if all that the images share is lost a few voxels away."""
-    evidence = _probe(pair.suited_to(pose), pose, freedom, 60_000) | {"rival": 0.0, "spots": correlation}
+    evidence = _probe(terms, AS_THEY_ARE, pose, freedom, 60_000) | {"rival": 0.0, "spots": correlation}
     is_sound = evidence["sharpness"] > _NEEDLE and evidence["overlap"] > _LEAST_OVERLAP
     return Quality(evidence, None) if is_sound else None
 
 
-def is_convincing(pair: Pair, pose: np.ndarray, freedom: Freedom, runners_up: dict[str, float]) -> bool:
+def is_convincing(terms: Terms, views: Views, pose: np.ndarray, freedom: Freedom, runners_up: dict[str, float]) -> bool:
     """Whether a wider search could add nothing."""
-    if pair.goes_by_edges:
-        return runners_up.get("rival", 0) < _CLOSEST_RUNNER_UP and agreement(pair, pose)[0] > _CONVINCING_AGREEMENT
-    quality = weigh(_probe(pair.suited_to(pose), pose, freedom, 4000) | {"rival": 0.0} | runners_up)
+    if goes_by_edges(terms.pair.is_planar, views):
+        is_ahead = runners_up.get("rival", 0) < _CLOSEST_RUNNER_UP
+        return is_ahead and agreement(terms.pair, pose)[0] > _CONVINCING_AGREEMENT
+    quality = weigh(_probe(terms, views, pose, freedom, 4000) | {"rival": 0.0} | runners_up)
     is_clear = all(quality.evidence[name] > least for name, least in _CLEAR.items())
     return quality.is_convincing or (is_clear and quality.reason is None)
 
 
-def plain_suffices(pair: Pair, pose: np.ndarray) -> bool:
-    """Whether volumes' intensities, as they are, say enough about each other. A picture's lighting can mislead."""
-    return not pair.is_planar and _survey(pair.suited_to(pose), pose)["information"] > _SHARED_OUTLINES
-
-
-def shades_relate(pair: Pair, pose: np.ndarray) -> bool:
-    """Whether the images' intensities say anything to speak of about each other."""
-    return _survey(pair.suited_to(pose), pose)["information"] > SLIGHT_INFORMATION
-
-
-def shades_correspond(pair: Pair, pose: np.ndarray) -> bool:
-    """Whether each picture's intensities nearly determine the other's."""
-    return _survey(pair.suited_to(pose), pose)["information"] > ONE_BIT
-
-
-def has_peak(pair: Pair, pose: np.ndarray, freedom: Freedom, runners_up: dict[str, float], lenient: bool) -> bool:
+def has_peak(
+    terms: Terms, views: Views, pose: np.ndarray, freedom: Freedom, runners_up: dict[str, float], lenient: bool
+) -> bool:
     """Whether the probe finds enough of a peak to spare a volume the widest search."""
-    return _doubt(check_quality(pair, pose, freedom, runners_up).evidence, _LENIENCE if lenient else 1.0) is None
+    evidence = check_quality(terms, views, pose, freedom, runners_up).evidence
+    return _doubt(evidence, _LENIENCE if lenient else 1.0) is None
 
 
 def weigh(evidence: dict[str, float], lenient: bool = False) -> Quality:
     """The quality that figures already measured lead to."""
     # Different bodies share their outlines and large organs, and nothing that a probe of a few voxels could lose.
-    shares_outlines = lenient and "agreement" not in evidence and evidence.get("information", 0) > _SHARED_OUTLINES
+    shares_outlines = (
+        lenient and "agreement" not in evidence and evidence.get("information", 0) > decide.SHARED_OUTLINES
+    )
     return Quality(evidence, _doubt(evidence, _LENIENCE if lenient else 1.0, trust_probe=not shares_outlines))
 
 
-def _survey(pair: Pair, pose: np.ndarray) -> dict[str, float]:
-    """How much of the whole foregrounds is in view at a pose, and what they share on the coarsest level."""
-    survey = pair.seen_as(AS_THEY_ARE).survey(pair.spacings[-1], 2000, 16)
-    counts = survey.counts(pose[None])
-    return {
-        "overlap": float(counts[0].sum()) / max(survey.samples, 1),
-        "information": float(mutual_information(counts).mean()),
-    }
-
-
-def _probe(pair: Pair, pose: np.ndarray, freedom: Freedom, samples: int = 8000) -> dict[str, float]:
+def _probe(terms: Terms, views: Views, pose: np.ndarray, freedom: Freedom, samples: int = 8000) -> dict[str, float]:
     """How much the images share at a pose, and how much of it is lost a few voxels away."""
+    octave = terms.pair.octave_of(pose)
+    pair = terms.pair.zoomed(octave)
     radius = min(each.radius / pyramid.zoom for each, pyramid in zip(pair.foregrounds, pair.pyramids, strict=True))
     shift = max(6 * pair.spacings[0], radius / 15)
     spacing = min(pair.spacings, key=lambda size: abs(np.log(3 * size / shift)))
-    increments = pair.increments(min(freedom, Freedom.ROTATION))
+    increments = increments_of(pair, min(freedom, Freedom.ROTATION))
     steps = shift * np.concatenate([np.zeros((1, len(increments))), np.eye(len(increments)), -np.eye(len(increments))])
-    histograms = pair.probe(pose, spacing, samples, 24).counts(pose @ increments.matrices(steps))
+    level = LevelPlan(spacing, samples, 24, views, Region.INTERIOR, octave=octave)
+    histograms = terms.information(level, pose).counts(pose @ increments.matrices(steps))
     information = mutual_information(histograms).mean(0).numpy()
     drops = information[0] - information[1:].reshape(2, -1).mean(0)
-    return _survey(pair, pose) | {
+    return decide.shared(terms, pose) | {
         "correlation": float(entropy_correlation(histograms[:, 0]).mean()),
         "peak": float(drops.mean()),
         "sharpness": float(drops.min() / information[0]) if information[0] > 0 else 0.0,
@@ -158,7 +147,7 @@ def _doubt(evidence: dict[str, float], strictness: float, trust_probe: bool = Tr
     mirror = evidence.get("mirror", 0.0)
     if "agreement" in evidence:
         is_chance = _agrees_by_chance(evidence)
-        # A merit is the square of an agreement.
+        # A score is the square of an agreement.
         mirror_counts = max(evidence["agreement"], NOISE) ** 2 * mirror > _CONVINCING_AGREEMENT**2
     else:
         is_chance = trust_probe and evidence["correlation"] < _LEAST_CORRELATION * strictness

@@ -1,0 +1,184 @@
+"""Everything that the defaults and `measure="auto"` decide about a fit. It measures the images, and moves nothing."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from torchmi.registration.engine.factory import Terms, densities
+from torchmi.registration.engine.parts import Parts
+from torchmi.registration.plan import COARSE_TOLERANCE, LevelPlan, Region
+from torchmi.registration.prepare import schedule
+from torchmi.registration.prepare.channels import MOST_LEADING
+from torchmi.registration.prepare.pair import Pair
+from torchmi.registration.prepare.pyramid import Cleaning
+from torchmi.registration.prepare.views import AS_THEY_ARE, FOR_PICTURES, FOR_VOLUMES, Views
+from torchmi.settings import Settings
+from torchmi.similarity.measures import mutual_information
+
+# In nats, on the coarsest level. Images that share less have only detail in common, or a few spots; volumes that
+# share more have outlines and large organs in common.
+SLIGHT_INFORMATION, SHARED_OUTLINES = 0.1, 0.2
+_ONE_BIT = math.log(2)
+# In voxels. A volume's default samples place the optimum no better than the second, and LM's last step is taken unseen.
+FINAL_TOLERANCE, SAMPLED_TOLERANCE = 0.005, 0.015
+_MANY_SAMPLES = 300_000
+# In nats: images that share so little have a flat optimum that the choice of samples moves. Below that, no match.
+_WEAK = 0.05, 0.26
+# Images that share this little detail on so many voxels, by whether they are planar, share none that is finer.
+_FAINT = 0.12
+_ENOUGH_VOXELS = {True: 60_000, False: 1_000_000}
+
+
+def cleaning(settings: Settings, parts: Parts) -> Cleaning:
+    """The other papers' methods, and a user's similarity, are defined on the voxels as they are."""
+    is_usual = settings.histogram == "parzen" and settings.multiscale == "pyramid" and parts.similarity is None
+    return Cleaning(denoise=is_usual, scene_only=is_usual and settings.measure == "auto")
+
+
+def is_automatic(terms: Terms) -> bool:
+    """Whether the views are to be chosen."""
+    return cleaning(terms.settings, terms.parts).scene_only
+
+
+def detail_views(terms: Terms) -> Views:
+    """The forms that serve where plain MI does not. The scales of a decomposition are made to have no detail."""
+    if terms.settings.multiscale != "pyramid":
+        return AS_THEY_ARE
+    return FOR_PICTURES if terms.pair.is_planar else FOR_VOLUMES
+
+
+def robust_views(terms: Terms, pose: np.ndarray) -> Views:
+    """The forms that lead safely to the optimum near a pose. A picture's lighting can mislead plain MI."""
+    is_plain = not terms.pair.is_planar and shared(terms, pose)["information"] > SHARED_OUTLINES
+    return AS_THEY_ARE if is_plain else detail_views(terms)
+
+
+def overview(pair: Pair, octave: int, spacing: float, samples: int, bins: int, views: Views = AS_THEY_ARE) -> LevelPlan:
+    """A level over whole foregrounds, on which poses far apart can be compared.
+
+    A foreground much larger than the other is not sampled, because most of it is out of view at any pose.
+    """
+    pair = pair.zoomed(octave)
+    sides = tuple(
+        side for side in (0, 1) if pair.volumes[side] < 2 * pair.volumes[pair.smaller] and pair.can_sample(side)
+    )
+    return LevelPlan(spacing, samples, bins, views, sides=sides, octave=octave)
+
+
+def shared(terms: Terms, pose: np.ndarray) -> dict[str, float]:
+    """How much of the whole foregrounds is in view at a pose, and what they share on the coarsest level."""
+    octave = terms.pair.octave_of(pose)
+    objective = terms.information(overview(terms.pair, octave, terms.pair.zoomed(octave).spacings[-1], 2000, 16))
+    counts = objective.counts(pose[None])
+    return {
+        "overlap": float(counts[0].sum()) / max(objective.samples, 1),
+        "information": float(mutual_information(counts).mean()),
+    }
+
+
+def levels(terms: Terms, pose: np.ndarray, views: Views, coarsest: float = math.inf) -> list[LevelPlan]:
+    """The schedule near a pose. Unless the settings count the levels, none but the finest is over `coarsest`."""
+    settings, pair = terms.settings, terms.pair.suited_to(pose)
+    spacings = schedule.spacings(pair.pyramids[0].grid, pair.pyramids[1].nominal_grid, settings.levels)
+    if settings.levels is None:
+        spacings = [spacing for spacing in spacings if spacing <= max(coarsest, spacings[0])]
+    found = []
+    for pyramid in (pyramid for contrast in pair.contrasts for pyramid in contrast.pyramids):
+        for spacing in spacings:
+            pyramid.level(spacing)
+    for index, spacing in reversed(list(enumerate(spacings))):
+        level = replace(level_at(terms, pose, views, index, spacing), optimizer=settings.optimizer_at(len(found)))
+        is_large = math.prod(pair.pyramids[0].level(spacing).grid.shape) > _ENOUGH_VOXELS[pair.is_planar]
+        if views != AS_THEY_ARE and is_large and index and settings.levels is None and _is_usual(settings):
+            level = replace(level, least_information=_FAINT)
+        found += _rehearsed(level, settings)
+    return found
+
+
+def levels_after(terms: Terms, pose: np.ndarray, linear: list[LevelPlan]) -> list[LevelPlan]:
+    """The schedule of a model that goes on from a linear stage: its views from the coarsest level on, and its finish."""
+    found = [level for level in levels(terms, pose, linear[0].views) if level.spacing > linear[-1].spacing]
+    finish = level_at(terms, pose, linear[-1].views, 0, linear[-1].spacing, linear[-1].region)
+    return [replace(level, least_information=None) for level in found] + [finish]
+
+
+def tracking_levels(terms: Terms, pose: np.ndarray) -> list[LevelPlan]:
+    """A few samples at each voxel size, then all at the finest. They lie in the fixed image, and serve every volume."""
+    pair, settings, grid = terms.pair, terms.settings, terms.pair.pyramids[0].level(terms.pair.spacings[0]).grid
+
+    def level(spacing: float, count: int) -> LevelPlan:
+        region = Region.INTERIOR if spacing == pair.spacings[0] else Region.FOREGROUND
+        bins = settings.bins or schedule.grey_cone(2 * count, grid.ndim)
+        return LevelPlan(spacing, count, bins, region=region, sides=(0,), evaluations=12)
+
+    rough = [level(spacing, 4000) for spacing in pair.spacings[::-1]]
+    # Beyond one for each voxel, more samples only meet the same noise again.
+    voxels = float(np.mean(densities(pair, rough[-1], pose)[0] > 0) * math.prod(grid.shape))
+    finest = level(pair.spacings[0], schedule.sample_count(voxels / 2, grid.ndim, 0, settings.samples))
+    return [*rough, replace(finest, tolerance=SAMPLED_TOLERANCE)]
+
+
+def deformable_views(terms: Terms, pose: np.ndarray) -> Views:
+    """Detail alone, for pictures under different light or stain, and for volumes as unlike as PET and CT."""
+    least = _ONE_BIT if terms.pair.is_planar else SLIGHT_INFORMATION
+    return FOR_PICTURES if is_automatic(terms) and shared(terms, pose)["information"] < least else AS_THEY_ARE
+
+
+def level_at(
+    terms: Terms, pose: np.ndarray | None, views: Views, index: int, spacing: float, region: Region | None = None
+) -> LevelPlan:
+    """The level of a number, where the finest is 0, for a matrix near a pose or else for any transform.
+
+    The outline is what draws a coarse pose in, and what would bias the final one.
+    """
+    settings, octave = terms.settings, 0 if pose is None else terms.pair.octave_of(pose)
+    pair, region = terms.pair.zoomed(octave), region or (Region.FOREGROUND if index else Region.INTERIOR)
+    # The other papers define their estimators with the samples in the fixed image.
+    sides = (0, 1) if settings.histogram == "parzen" and pose is not None else (0,)
+    level, ndim = LevelPlan(spacing, 0, 0, views, region, sides, octave), pair.pyramids[0].grid.ndim
+    if settings.step is not None:
+        shape, steps = pair.pyramids[0].level(spacing).grid.shape, pair.pyramids[0].in_standard_order(settings.step)
+        count = int(np.prod(np.floor((np.array(shape) - 1 + 1e-9) / steps) + 1))
+    else:
+        voxels = sum(
+            np.count_nonzero(density) / density.size * math.prod(pair.pyramids[side].level(pair.spacings[0]).grid.shape)
+            for side, density in densities(pair, level, pose).items()
+        )
+        count = schedule.sample_count(float(voxels), ndim, index, settings.samples, views != AS_THEY_ARE)
+        if settings.samples is None:
+            # Many contrasts share the samples that a few would get.
+            count = max(count * MOST_LEADING // max(len(pair.contrasts), MOST_LEADING), min(count, 2000))
+    is_sampled = _is_usual(settings) and not pair.is_planar
+    tolerance = COARSE_TOLERANCE if index else SAMPLED_TOLERANCE if is_sampled else FINAL_TOLERANCE
+    bins = settings.bins or schedule.grey_cone(count, ndim if settings.step is None else 2)
+    return replace(level, samples=count, bins=bins, tolerance=tolerance, optimizer=settings.optimizer_at(1))
+
+
+def sharper_levels(terms: Terms, pose: np.ndarray, last: LevelPlan, information: float) -> list[LevelPlan]:
+    """Finest levels that could place a pose more exactly than `last`, which found this much information, did.
+
+    Each uses more of the images, and is right only if they meet a condition: the intensities, if the light is the
+    same; the outlines, if both images put them in the same place; more samples, if few are the cause of the error.
+    """
+    settings, finest = terms.settings, terms.pair.zoomed(last.octave).spacings[0]
+    if not _is_usual(settings) or settings.histogram != "parzen":
+        return []
+    if last.views != AS_THEY_ARE:
+        return [level_at(terms, pose, AS_THEY_ARE, 0, finest)]
+    is_mi = terms.parts.name_of(settings.measure) == "mi"
+    found = [replace(last, region=Region.FOREGROUND, samples=last.samples // 2)]
+    if is_mi and _WEAK[0] < information < _WEAK[1] and last.samples < _MANY_SAMPLES:
+        found.insert(0, replace(last, samples=4 * last.samples))
+    return found
+
+
+def _rehearsed(level: LevelPlan, settings: Settings) -> list[LevelPlan]:
+    """A twentieth of many samples gets close and measures the curvature, which leaves few steps for all of them."""
+    if level.optimizer != "lm" or settings.step is not None or level.samples <= _MANY_SAMPLES:
+        return [level]
+    return [replace(level, samples=level.samples // 20, tolerance=2 * level.tolerance), level]
+
+
+def _is_usual(settings: Settings) -> bool:
+    return settings.samples is None and settings.step is None and settings.optimizer == "lm"

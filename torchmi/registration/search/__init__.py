@@ -1,0 +1,1 @@
+"""Finding the pose from which a fit starts."""
