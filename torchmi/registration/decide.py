@@ -10,6 +10,7 @@ from torchmi.registration.engine.parts import Parts
 from torchmi.registration.plan import COARSE_TOLERANCE, LevelPlan, Region
 from torchmi.registration.prepare import schedule
 from torchmi.registration.prepare.channels import MOST_LEADING
+from torchmi.registration.prepare.foreground import steepness
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.pyramid import Cleaning
 from torchmi.registration.prepare.views import AS_THEY_ARE, FOR_PICTURES, FOR_VOLUMES, Views
@@ -22,7 +23,11 @@ SLIGHT_INFORMATION, SHARED_OUTLINES = 0.1, 0.2
 _ONE_BIT = math.log(2)
 # In voxels. A volume's default samples place the optimum no better than the second, and LM's last step is taken unseen.
 FINAL_TOLERANCE, SAMPLED_TOLERANCE = 0.005, 0.015
-_MANY_SAMPLES = 300_000
+_TRIAL_SAMPLES, _MANY_SAMPLES = 30_000, 300_000
+# With more slices to a foreground's radius, its inside alone is exact enough.
+_FEW_SLICES = 35
+_SAME_OUTLINE = 0.98
+_ALIKE_STEEPNESS = math.sqrt(0.5)
 # In nats: images that share so little have a flat optimum that the choice of samples moves. Below that, no match.
 _WEAK = 0.05, 0.26
 # Images that share this little detail on so many voxels, by whether they are planar, share none that is finer.
@@ -83,7 +88,7 @@ def levels(terms: Terms, pose: np.ndarray, views: Views, coarsest: float = math.
     spacings = schedule.spacings(pair.pyramids[0].grid, pair.pyramids[1].nominal_grid, settings.levels)
     if settings.levels is None:
         spacings = [spacing for spacing in spacings if spacing <= max(coarsest, spacings[0])]
-    found = []
+    found: list[LevelPlan] = []
     for pyramid in (pyramid for contrast in pair.contrasts for pyramid in contrast.pyramids):
         for spacing in spacings:
             pyramid.level(spacing)
@@ -130,10 +135,15 @@ def level_at(
 ) -> LevelPlan:
     """The level of a number, where the finest is 0, for a matrix near a pose or else for any transform.
 
-    The outline is what draws a coarse pose in, and what would bias the final one.
+    The outline is what draws a coarse pose in, and what would bias the final one. But the inside cannot place
+    slices that are more than twice as thick as their pixels are wide.
     """
     settings, octave = terms.settings, 0 if pose is None else terms.pair.octave_of(pose)
-    pair, region = terms.pair.zoomed(octave), region or (Region.FOREGROUND if index else Region.INTERIOR)
+    pair = terms.pair.zoomed(octave)
+    if region is None:
+        is_thick = any(each.grid.spacing.max() > 2 * each.grid.spacing.min() for each in pair.pyramids)
+        with_outline = index or (is_thick and views == AS_THEY_ARE and _outlines_match(pair, pose))
+        region = Region.FOREGROUND if with_outline else Region.INTERIOR
     # The other papers define their estimators with the samples in the fixed image.
     sides = (0, 1) if settings.histogram == "parzen" and pose is not None else (0,)
     level, ndim = LevelPlan(spacing, 0, 0, views, region, sides, octave), pair.pyramids[0].grid.ndim
@@ -152,25 +162,51 @@ def level_at(
     is_sampled = _is_usual(settings) and not pair.is_planar
     tolerance = COARSE_TOLERANCE if index else SAMPLED_TOLERANCE if is_sampled else FINAL_TOLERANCE
     bins = settings.bins or schedule.grey_cone(count, ndim if settings.step is None else 2)
+    if region is Region.FOREGROUND and not index and settings.samples is None and settings.step is None:
+        # The outline's strong edges say more than twice as much for each sample.
+        count //= 2
     return replace(level, samples=count, bins=bins, tolerance=tolerance, optimizer=settings.optimizer_at(1))
 
 
-def sharper_levels(terms: Terms, pose: np.ndarray, last: LevelPlan, information: float) -> list[LevelPlan]:
-    """Finest levels that could place a pose more exactly than `last`, which found this much information, did.
+def finish(
+    terms: Terms, pose: np.ndarray, last: LevelPlan, information: float
+) -> tuple[LevelPlan | None, list[LevelPlan]]:
+    """After `last`, which found this much information: a sharper form to try, and the levels to run if it fails.
 
-    Each uses more of the images, and is right only if they meet a condition: the intensities, if the light is the
-    same; the outlines, if both images put them in the same place; more samples, if few are the cause of the error.
+    A sharper form uses more of the images, and is right only on a condition: the intensities, if the light is the
+    same; the outlines, if both images put them in the same place.
     """
-    settings, finest = terms.settings, terms.pair.zoomed(last.octave).spacings[0]
+    settings, pair = terms.settings, terms.pair.zoomed(last.octave)
     if not _is_usual(settings) or settings.histogram != "parzen":
-        return []
+        return None, []
     if last.views != AS_THEY_ARE:
-        return [level_at(terms, pose, AS_THEY_ARE, 0, finest)]
-    is_mi = terms.parts.name_of(settings.measure) == "mi"
-    found = [replace(last, region=Region.FOREGROUND, samples=last.samples // 2)]
-    if is_mi and _WEAK[0] < information < _WEAK[1] and last.samples < _MANY_SAMPLES:
-        found.insert(0, replace(last, samples=4 * last.samples))
-    return found
+        plain = level_at(terms, pose, AS_THEY_ARE, 0, pair.spacings[0])
+        is_related = shared(terms, pose)["information"] > SHARED_OUTLINES
+        return replace(plain, samples=min(plain.samples, _TRIAL_SAMPLES), evaluations=8) if is_related else None, []
+    is_weak = terms.parts.name_of(settings.measure) == "mi" and _WEAK[0] < information < _WEAK[1]
+    more = [replace(last, samples=4 * last.samples)] if is_weak and last.samples < _MANY_SAMPLES else []
+    if last.region is Region.INTERIOR and _outlines_match(pair, pose):
+        return replace(level_at(terms, pose, last.views, 0, last.spacing, Region.FOREGROUND), evaluations=8), more
+    return None, more
+
+
+def completing(terms: Terms, pose: np.ndarray, trial: LevelPlan) -> list[LevelPlan]:
+    """The level that gives an accepted trial all its samples, if it had fewer."""
+    level = level_at(terms, pose, trial.views, 0, trial.spacing, trial.region)
+    return [level] if level.samples > 1.5 * trial.samples else []
+
+
+def _outlines_match(pair: Pair, pose: np.ndarray | None) -> bool:
+    """Whether volumes of few slices have the same outline, blurred alike. Otherwise each puts it elsewhere."""
+    if pose is None or any(pair.thin) or pair.is_planar:
+        return False
+    fixed, moving = pair.foregrounds
+    if fixed.radius > _FEW_SLICES * max(each.nominal_grid.spacing.max() for each in pair.pyramids):
+        return False
+    if min(fixed.share_in(moving, pose), moving.share_in(fixed, np.linalg.inv(pose))) < _SAME_OUTLINE:
+        return False
+    blurrier, sharper = sorted(map(steepness, pair.levels(pair.spacings[0])))
+    return blurrier > _ALIKE_STEEPNESS * sharper
 
 
 def _rehearsed(level: LevelPlan, settings: Settings) -> list[LevelPlan]:

@@ -89,7 +89,9 @@ class Level:
         view = np.array([-margins, np.array(coefficients.shape) - 1 + margins], coefficients.dtype)
         low, high = self.limits
         to_bins = np.array([bin_scale(low, high, bins, 3), bin_position(0, low, high, bins, 3)], coefficients.dtype)
-        return Volume(coefficients, volume_taps(self.spline.degree, self.grid.ndim), mask, view, to_bins)
+        # A single slice is the same all through, as a picture is.
+        taps = volume_taps(self.spline.degree, 2 if len(coefficients) == 1 else 3)
+        return Volume(coefficients, taps, mask, view, to_bins)
 
 
 class Linearisation(NamedTuple):

@@ -17,9 +17,10 @@ _CURVATURE_SAMPLES = 12_000
 _NUDGE = 0.5
 
 
-def covariance(objective: Objective, pose: np.ndarray, increments: PoseIncrements, pair: Pair) -> np.ndarray | None:
+def covariance(objective: Objective, pose: np.ndarray, increments: PoseIncrements) -> np.ndarray | None:
     """(K, K), of the increments' parameters at an optimum; None if the loss does not rise in every direction."""
-    count, pulls, hessian = len(increments), 0.0, 0.0
+    count = len(increments)
+    pulls, hessian = np.zeros((1, count)), np.zeros((count, count))
     nudge = _NUDGE * objective.histogram_terms[0].voxel
     nudged, slopes = increments.linearise(nudge * np.concatenate([np.zeros((1, count)), np.eye(count)]))
     poses, slopes = pose @ nudged, pose @ slopes

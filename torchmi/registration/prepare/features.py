@@ -80,12 +80,12 @@ def spots(values: np.ndarray, known: np.ndarray, grid: Grid, cell: float) -> Fie
 
 
 def _pooled(channels: np.ndarray, grid: Grid, cell: float) -> np.ndarray:
-    return ndimage.gaussian_filter(channels, [0, *(0.45 * cell / grid.spacing)], truncate=2.5)
+    return ndimage.gaussian_filter(channels, [0, *(0.45 * cell / grid.spacing * (np.array(grid.shape) > 1))], truncate=2.5)
 
 
 def _unusual(channels: np.ndarray, inside: np.ndarray, grid: Grid, cell: float) -> np.ndarray:
     """The channels less their mean over a wide window, and 0 where `inside` is."""
-    sides = 2 * np.rint(_WIDE / 2 * cell / grid.spacing).astype(int) + 1
+    sides = 2 * np.rint(_WIDE / 2 * cell / grid.spacing).astype(int) * (np.array(grid.shape) > 1) + 1
     means = ndimage.uniform_filter(np.concatenate([channels * inside, inside[None]]), [1, *sides])
     return (channels - means[:-1] / means[-1].clip(0.01)) * inside
 

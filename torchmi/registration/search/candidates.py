@@ -23,7 +23,7 @@ _BEST_OF_A_SWEEP = 5
 _PROMISING = 0.65
 _POLISHED = 3
 # A correlation of edges that a pose which fits only a part does not reach.
-_CLOSE_MATCH = 0.4
+CLOSE_MATCH = 0.4
 
 
 class _Reach(NamedTuple):
@@ -48,9 +48,14 @@ def nearby(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
     """The best shifts at rotations and scales near `given`'s; for volumes also their centres, rotated further."""
     linear = given[:-1, :-1]
     poses = [_swept(each, linear, freedom, reach) for each in pair.contrasts for reach in _NEAR[pair.is_planar]]
-    if freedom >= Freedom.ROTATION and not pair.is_planar:
-        poses.append(_through(linear @ _all_round(_NEARBY_ANGLE), *(each.centre for each in pair.foregrounds)))
-    return np.concatenate(poses)
+    return np.concatenate(poses if pair.is_planar else [*poses, turned(pair, given, freedom)])
+
+
+def turned(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
+    """The foregrounds' centres on each other, turned each way from `given` by about as much as a fit can make up."""
+    rotations = _matrices(_about_normal(pair, np.array([1, -1]) * _NEARBY_ANGLE)) if pair.is_planar else _all_round(_NEARBY_ANGLE)
+    poses = _through(given[:-1, :-1] @ rotations, *(each.centre for each in pair.foregrounds))
+    return poses[: None if freedom >= Freedom.ROTATION else 0]
 
 
 def everywhere(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
@@ -83,8 +88,8 @@ def symmetric(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:
     if not pair.is_planar:
         return flips
     correlator = Correlator(pair.pyramids, scale_of(pose[:-1, :-1]), _NEAR[True][0].cells)
-    turned = correlator.best_shifts(np.concatenate([pose[None], flips])[:, :-1, :-1])
-    poses, scores = map(np.concatenate, zip(turned, correlator.second_best(pose[:-1, :-1]), strict=True))
+    flipped = correlator.best_shifts(np.concatenate([pose[None], flips])[:, :-1, :-1])
+    poses, scores = map(np.concatenate, zip(flipped, correlator.second_best(pose[:-1, :-1]), strict=True))
     return poses[1:][scores[1:] > _PROMISING * scores[0]]
 
 
@@ -186,9 +191,9 @@ def _swept(
             kept.append(pose)
     if pair.is_planar and freedom >= Freedom.ROTATION and feature is orientations:
         for index, pose in enumerate(kept[:_POLISHED]):
-            if agreement(pair, pose)[1] < _CLOSE_MATCH:
+            if agreement(pair, pose)[1] < CLOSE_MATCH:
                 kept[index] = _polished(pair, pose, freedom, reach.cells)
-            if agreement(pair, kept[index])[1] > _CLOSE_MATCH:
+            if agreement(pair, kept[index])[1] > CLOSE_MATCH:
                 return np.stack(kept[: index + 1])
     return np.stack(kept)
 

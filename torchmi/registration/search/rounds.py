@@ -8,6 +8,7 @@ from torchmi.registration import decide
 from torchmi.registration.confidence.pose import has_peak, is_convincing
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
+from torchmi.registration.prepare.correlator import agreement
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.views import AS_THEY_ARE, Views, goes_by_edges
 from torchmi.registration.search import candidates
@@ -76,13 +77,12 @@ def find_start(
         return found, _chosen(pair, AS_THEY_ARE, found, given)
 
     simple = np.stack([*candidates.centres(pair, affine), *([] if hint is None else [hint])])
-    found, views = [], decide.detail_views(terms)
+    views = decide.detail_views(terms)
     by_edges = goes_by_edges(pair.is_planar, views)
-    if not by_edges:
-        found, start = widened(AS_THEY_ARE, found, simple)
-        if search != "global" and is_convincing(terms, AS_THEY_ARE, start.pose, freedom, start.runners_up):
-            return _against_symmetries(terms, AS_THEY_ARE, found, freedom, given)._replace(is_plain=True)
-        views = decide.robust_views(terms, start.pose)
+    plain, start = widened(AS_THEY_ARE, [], simple, candidates.turned(pair, affine, freedom)[: 2 * by_edges])
+    if search != "global" and _is_plainly_right(terms, start, freedom, by_edges):
+        return _against_symmetries(terms, AS_THEY_ARE, plain, freedom, given)._replace(is_plain=not by_edges)
+    found, views = ([], views) if by_edges else (plain, decide.robust_views(terms, start.pose))
     found, start = widened(views, found, simple[2:], candidates.nearby(pair, affine, freedom))
 
     def is_sound(start: Start) -> bool:
@@ -92,13 +92,20 @@ def find_start(
     if search == "global" or not is_enough:
         if by_edges:
             # A smooth picture has little detail, but its intensities lead from afar.
-            simple = np.stack([each.pose for each in widened(AS_THEY_ARE, [], simple)[0]])
+            simple = np.stack([each.pose for each in plain])
         wider, start = widened(views, found, simple, candidates.everywhere(pair, affine, freedom))
         # A wide search also finds more false matches, so unless it was asked for it has to end beyond doubt.
         is_far_ahead = lenient and _runners_up(pair, found[0], wider)["rival"] > _FAR_AHEAD
         if search == "global" or by_edges or is_far_ahead or is_sound(start):
             found = wider
     return _against_symmetries(terms, views, found, freedom, given)
+
+
+def _is_plainly_right(terms: Terms, start: Start, freedom: Freedom, by_edges: bool) -> bool:
+    """Whether plain MI has found the pose. A lamp can hold it, so a picture's edges must bear it out."""
+    if by_edges and agreement(terms.pair, start.pose)[1] < candidates.CLOSE_MATCH:
+        return False
+    return is_convincing(terms, decide.detail_views(terms) if by_edges else AS_THEY_ARE, start.pose, freedom, start.runners_up)
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
