@@ -1,7 +1,10 @@
 import csv
 import json
+import shutil
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import distributed
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 from tests.io.scenes import FIXED, MOVING, anatomy, pose
 from torchmi import save
 from torchmi.cli.main import main
+from torchmi.results.result import Result
 
 NAMES = ["a", "=SUM(A1)", "../up", "d"]
 FOLDERS = ["a", "_=SUM(A1)", "_up", "d"]
@@ -114,3 +118,48 @@ def test_neither_the_table_nor_a_linked_folder_is_written_to(cohort, tmp_path):
     (output / "a").symlink_to(elsewhere)
     assert main(["batch", str(table), "-o", str(tmp_path)]) == main(["batch", str(table), "-o", str(output)]) == 2
     assert table.read_text() == text and not list(elsewhere.iterdir())
+
+
+@pytest.mark.parametrize("flags", [(), ("--overwrite",)])
+@pytest.mark.parametrize("name", ["summary.csv", "a/motion.csv", "a/transform.tfm", "a/result.json"])
+def test_a_users_own_file_is_never_touched(cohort, tmp_path, capsys, name, flags):
+    (tmp_path / "pairs.csv").write_text(f"name,fixed,moving\na,{cohort / 'fixed.nii'},{cohort / '0.nii'}")
+    (tmp_path / "a").mkdir()
+    (tmp_path / name).write_text("id,age\n1,44\n")
+    assert main(arguments(tmp_path, tmp_path, *flags)) == 2
+    assert name in capsys.readouterr().err and (tmp_path / name).read_text() == "id,age\n1,44\n"
+    assert not (tmp_path / "a/warped.nii.gz").exists()
+
+
+def test_another_pairs_input_is_never_replaced(cohort, tmp_path):
+    before = contents(shutil.copytree(cohort / "plain/a", tmp_path / "a"))
+    fixed = cohort / "fixed.nii"
+    (tmp_path / "pairs.csv").write_text(f"name,fixed,moving\na,{fixed},{cohort / '3.nii'}\nb,{fixed},a/warped.nii.gz")
+    assert main(arguments(tmp_path, tmp_path, "--overwrite")) == 2
+    first, second = summary(tmp_path)
+    assert "is an input" in first["reason"] and second["status"] == "ok" and contents(tmp_path / "a") == before
+
+
+def test_a_batch_that_stopped_while_moving_files_into_place_resumes(cohort, tmp_path, monkeypatch):
+    def replace(path, target, original=Path.replace):
+        if target.name == "result.json":
+            raise KeyboardInterrupt
+        return original(path, target)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", replace)
+        assert main(arguments(cohort, tmp_path)) == 130
+    assert (tmp_path / "a/transform.tfm").exists() and summary(tmp_path)[1]["status"] == "pending"
+    assert main(arguments(cohort, tmp_path)) == 2
+    assert contents(tmp_path) == contents(cohort / "plain")
+
+
+def test_the_summary_is_true_after_sigterm(cohort, tmp_path, monkeypatch):
+    def save(result, folder, original=Result.save, **options):
+        original(result, folder, **options)
+        if folder.name == FOLDERS[1]:
+            signal.raise_signal(signal.SIGTERM)
+
+    monkeypatch.setattr(Result, "save", save)
+    assert main(arguments(cohort, tmp_path)) == 143
+    assert [row["status"] for row in summary(tmp_path)] == ["failed", "ok", "ok", "pending", "pending"]

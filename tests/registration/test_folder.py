@@ -120,6 +120,20 @@ def test_a_result_is_replaced_only_on_request_and_an_input_never(tmp_path):
     }
 
 
+@pytest.mark.parametrize("name", ["linear", "bspline", "series"])
+def test_overwriting_removes_an_old_results_files_and_no_others(tmp_path, name):
+    out = shutil.copytree(STORED / "release-0.1/folders" / name, tmp_path / "out")
+    (out / "warped.png").write_text("mine")
+    with pytest.raises(InputError, match="warped.png is no part of a torchmi result"):
+        rigid_result().save(out, overwrite=True, report=False)
+    (out / "warped.png").rename(out / "mine.png")
+    rigid_result().save(out, overwrite=True, report=False)
+    assert {path.name for path in out.iterdir()} == {"mine.png", "result.json", "transform.tfm", "warped.nii.gz"}
+    (out / "report.png").write_text("mine")
+    with pytest.raises(InputError, match="report.png is no part"):
+        rigid_result().save(out, overwrite=True)
+
+
 def test_an_interrupted_save_leaves_the_old_result(tmp_path, monkeypatch):
     def interrupt(_):
         raise KeyboardInterrupt

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from torchmi.cli.console import BAD_INPUT, DONE, DOUBTFUL, compile_note, say
+from torchmi.cli.console import BAD_INPUT, DONE, DOUBTFUL, compile_note, orderly_termination, say
 from torchmi.cli.options import Parser, add_registration, make_job, parse_registration
 from torchmi.io.files import protect
 from torchmi.io.pairs import SUMMARY, Pair, read_pairs
@@ -34,6 +34,7 @@ def main(argv: Sequence[str]) -> int:
     job = make_job(arguments, {})
     here = arguments.workers == 1 and not arguments.scheduler
     with (
+        orderly_termination(),
         tqdm(total=len(pairs), unit="pair", disable=arguments.quiet or None) as bar,
         compile_note(arguments.quiet) if here else nullcontext(),
     ):

@@ -1,13 +1,38 @@
 """What the command says. Results go to standard output, everything else to standard error."""
 
+import signal
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 from torchmi.settings import Progress
 
-DONE, BAD_INPUT, DOUBTFUL, INTERRUPTED = 0, 2, 3, 130
+DONE, BAD_INPUT, DOUBTFUL, INTERRUPTED, TERMINATED = 0, 2, 3, 130, 143
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, as a job scheduler or `timeout` sends it."""
+
+
+@contextmanager
+def orderly_termination() -> Iterator[None]:
+    """Let SIGTERM unwind the block, as Ctrl-C does."""
+
+    def stop(*_: object) -> None:
+        # It often comes twice: to the process, and to its group.
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        raise Terminated
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
 
 
 def say(message: str) -> None:

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from torchmi import __version__
-from torchmi.cli.console import BAD_INPUT, INTERRUPTED, say, show_warning
+from torchmi.cli.console import BAD_INPUT, INTERRUPTED, TERMINATED, Terminated, say, show_warning
 from torchmi.errors import InputError
 
 _COMMANDS = {
@@ -47,6 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         say(f"error: {error}")
         return BAD_INPUT
+    except Terminated:
+        say("terminated")
+        return TERMINATED
     except KeyboardInterrupt:
         say("interrupted")
         return INTERRUPTED

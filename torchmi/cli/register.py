@@ -41,7 +41,7 @@ def main(argv: Sequence[str]) -> int:
         loaded["landmarks"] = tuple(table.points for table in tables)
     job = make_job(arguments, loaded, **files)
     output = Path(arguments.output).expanduser()
-    layout.check_folder(output, job.files.values(), arguments.overwrite)
+    layout.check_folder(output, layout.as_inputs(job.files.values()), arguments.overwrite)
 
     draw_here = arguments.no_report or "matplotlib.figure" in sys.modules
     with (
@@ -55,7 +55,7 @@ def main(argv: Sequence[str]) -> int:
         progress("writing", 1.0)
         result.save(output, arguments.overwrite, report=not arguments.no_report)
     if not arguments.quiet:
-        written = ", ".join(name for name in layout.NAMES if (output / name).exists())
+        written = ", ".join(sorted(layout.own_files(output), key=layout.NAMES.index))
         print(f"{result.status}: wrote {written} in {output}")
     if result.status != "ok":
         say(f"the result is doubtful: {result.reason}")

@@ -108,14 +108,29 @@ def remove_partial(folder: Path) -> None:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def protect(outputs: list[Path], inputs: Iterable[PathLike], overwrite: bool) -> None:
+class Inputs:
+    """Files that no output may replace, under whichever name or link."""
+
+    def __init__(self, names: Iterable[PathLike]) -> None:
+        paths = [path for name in set(names) if os.access(path := Path(name).expanduser(), os.F_OK)]
+        self._identities = {_identity(part) for path in paths for part in (path, *companions(path))}
+
+    def __contains__(self, path: Path) -> bool:
+        return _identity(path) in self._identities
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def protect(outputs: list[Path], inputs: Iterable[PathLike] | Inputs, overwrite: bool) -> None:
     """Refuse an output that is one of the inputs, or that exists unless `overwrite` is set."""
+    inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
     existing = [output for output in outputs if output.exists()]
-    sources = [path for name in inputs if (path := Path(name).expanduser()).exists()]
-    sources += [other for source in sources for other in companions(source)]
     existing += [other for output in outputs for other in companions(output)]
     for output in existing:
-        if any(output.samefile(source) for source in sources):
+        if output in inputs:
             raise InputError(f"{output} is an input and is never overwritten; choose another output")
     if existing and not overwrite:
         raise InputError(f"{existing[0]} exists; choose another output, or replace it with --overwrite")

@@ -16,7 +16,7 @@ import numpy as np
 from torchmi import __version__
 from torchmi.image import Grid
 from torchmi.io import layout
-from torchmi.io.files import remove_partial, staging
+from torchmi.io.files import remove_partial, staging, writing
 from torchmi.io.images import as_array, save
 from torchmi.io.nifti import header_notes
 from torchmi.io.pictures import rounded_like, with_pixel_size
@@ -45,7 +45,7 @@ def save_transforms(result: Outcome, stage: Path) -> None:
 @contextmanager
 def new_folder(result: Outcome, folder: Path, overwrite: bool, **details: Any) -> Iterator[Path]:
     """Yield a place for a result's other files, and add the warped image and result.json to them."""
-    layout.check_folder(folder, result.sources.values(), overwrite)
+    layout.check_folder(folder, layout.as_inputs(result.sources.values()), overwrite)
     remove_partial(folder)
     with staging(folder, last=layout.RECORD) as stage:
         # Warping and compressing release the GIL, which drawing the report holds.
@@ -53,10 +53,14 @@ def new_folder(result: Outcome, folder: Path, overwrite: bool, **details: Any) -
             warping = pool.submit(_save_warped, result, stage)
             yield stage
             warping.result()
-        record = _record(result) | details
+        names, earlier = sorted(path.name for path in stage.iterdir()), layout.own_files(folder)
+        record = _record(result) | {"files": names} | details
         (stage / layout.RECORD).write_text(_to_json(record) + "\n", encoding="utf-8")
-        for name in layout.NAMES:
+        with writing(folder / layout.UNFINISHED) as file:
+            file.write_text("\n".join([*names, *earlier]))
+        for name in sorted(earlier, key=layout.NAMES.index):
             (folder / name).unlink(missing_ok=True)
+    (folder / layout.UNFINISHED).unlink(missing_ok=True)
 
 
 def _save_warped(result: Outcome, stage: Path) -> None:

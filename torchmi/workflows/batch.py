@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import codecs
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from torchmi.errors import InputError
 from torchmi.io import layout
-from torchmi.io.files import first_line, protect, remove_partial
+from torchmi.io.files import Inputs, first_line, protect, reading, remove_partial
 from torchmi.io.pairs import SUMMARY, Pair
 from torchmi.io.tables import write_table
 from torchmi.workflows.job import Job
@@ -27,6 +29,9 @@ class Outcome:
     reason: str | None = None
     warnings: tuple[str, ...] = ()
     resumed: bool = False
+
+
+_PENDING = Outcome("pending")
 
 
 @dataclass(frozen=True)
@@ -50,8 +55,6 @@ class _Task:
             return _failure(error)
 
     def _run(self, threads: int | None) -> Outcome:
-        if self.folder.is_symlink():
-            raise InputError(f"{self.folder} is a link, which could lead outside the output folder")
         digest, written = self.job.digest(), _written(self.folder)
         resumed = self.earlier is not None and not self.overwrite
         if written is None or (self.overwrite and written == self.earlier):
@@ -60,12 +63,15 @@ class _Task:
                     warnings.simplefilter("always", UserWarning)
                     result = self.job.run()
                 notes = {"job": digest, "warnings": sorted({str(warning.message) for warning in caught})}
-                # Without result.json, whatever else lies there is from a run that was killed.
                 result.save(self.folder, overwrite=True, report=self.report, notes=notes)
         record = layout.read_record(self.folder)
         if record.get("notes", {}).get("job") != digest and not self.job.made_under_old_defaults(record):
             raise InputError(f"{self.folder} holds a result of other images or settings; delete it or use --overwrite")
-        return Outcome(record["status"], record["reason"], tuple(record["notes"]["warnings"]), resumed)
+        return _recorded(record, resumed)
+
+
+def _recorded(record: dict[str, Any], resumed: bool = False) -> Outcome:
+    return Outcome(record["status"], record["reason"], tuple(record.get("notes", {}).get("warnings", ())), resumed)
 
 
 @contextmanager
@@ -119,18 +125,24 @@ def run_batch(
     if workers < 1 or (scheduler and workers > 1):
         raise InputError(f"give either a scheduler or at least 1 worker, not {workers}")
     output = output.absolute()
-    protect([output / SUMMARY], [path for pair in pairs for path in pair.files.values()], overwrite=True)
-    remove_partial(output)
     common = {role: path.absolute() for role, path in shared.files.items()}
-    tasks = {
-        index: _Task(replace(shared, files=common | pair.files), folder, _written(folder), overwrite, report)
-        for index, pair in enumerate(pairs)
-        if pair.problem is None and (folder := output / pair.folder)
-    }
-    outcomes = [Outcome("pending")] * len(pairs)
+    inputs = layout.as_inputs([*common.values(), *(path for pair in pairs for path in pair.files.values())])
+    protect([output / SUMMARY], inputs, overwrite=True)
+    _check_summary(output / SUMMARY)
+    remove_partial(output)
+    problems, tasks = {}, {}
+    for index, pair in enumerate(pairs):
+        folder = output / pair.folder
+        if problem := pair.problem or _obstacle(folder, inputs, overwrite):
+            problems[index] = problem
+        else:
+            tasks[index] = _Task(
+                replace(shared, files=common | pair.files), folder, _written(folder), overwrite, report
+            )
+    outcomes = [Outcome("failed", problems[i]) if i in problems else _PENDING for i in range(len(pairs))]
 
     def settle() -> Generator[tuple[int, Outcome | Exception]]:
-        yield from ((index, Outcome("failed", pair.problem)) for index, pair in enumerate(pairs) if pair.problem)
+        yield from ((index, outcomes[index]) for index in problems)
         if scheduler:
             yield from on_cluster(tasks, scheduler, output)
         elif workers > 1 and tasks:
@@ -147,8 +159,32 @@ def run_batch(
                 if finished:
                     finished(pairs[index], outcomes[index])
     finally:
+        for index, task in tasks.items():
+            # A pair may have ended just as the batch was stopped.
+            if outcomes[index] is _PENDING and _written(task.folder) not in (None, task.earlier):
+                with suppress(InputError):
+                    outcomes[index] = _recorded(layout.read_record(task.folder))
         _write_summary(output / SUMMARY, pairs, outcomes)
     return outcomes
+
+
+def _obstacle(folder: Path, inputs: Inputs, overwrite: bool) -> str | None:
+    """Why a pair may not write its folder. A finished result that stays may well be another pair's input."""
+    try:
+        if folder.is_symlink():
+            return f"{folder} is a link, which could lead outside the output folder"
+        if overwrite or _written(folder) is None:
+            layout.check_folder(folder, inputs, overwrite=True)
+    except InputError as error:
+        return str(error)
+    return None
+
+
+def _check_summary(path: Path) -> None:
+    if path.exists():
+        with reading(path), path.open("rb") as stream:
+            if stream.readline().removeprefix(codecs.BOM_UTF8).strip() != ",".join(_COLUMNS).encode():
+                raise InputError("no batch wrote it, so it is never replaced; move it, or choose another output")
 
 
 def _write_summary(path: Path, pairs: list[Pair], outcomes: list[Outcome]) -> None:
