@@ -56,3 +56,13 @@ def test_a_kernel_depends_on_the_helpers_it_reaches_and_on_no_others():
     names = {path.relative_to(cache._ROOT / "torchmi/kernels").as_posix() for path in cache.sources(Path(cpu.__file__))}
     assert {"interpolate/cpu.py", "interpolate/cpu_point.py", "simd.py", "bspline.py", "runtime.py"} <= names
     assert not any(name.startswith(("parzen", "filters")) for name in names)
+
+
+@pytest.mark.parametrize(("pattern", "kept"), [("*.nbi", 0), ("*.nbc", 0), ("*.nbc", 100)])
+def test_a_cache_file_that_was_cut_short_is_made_again(install, tmp_path, pattern, kept):
+    install(2)(5)
+    (file,) = tmp_path.rglob(pattern)
+    file.write_bytes(file.read_bytes()[:kept])
+    assert install(2)(5) == 10
+    again = install(2)
+    assert again(5) == 10 and again.stats.cache_hits

@@ -6,6 +6,7 @@ a file's name holds a digest of all the source that went into it, so machine cod
 
 import functools
 import hashlib
+import pickle
 import re
 import sys
 from collections.abc import Callable
@@ -50,13 +51,18 @@ class KernelCache(FunctionCache):
         # Running machine code needs numba's allocator only. The base class would load the whole compiler.
         rtsys.initialize(context)
         self._choose_file(signature, context.codegen())
-        with suppress(OSError):
+        try:
             return self._load_overload(signature, context)
+        except Exception:
+            # A crash leaves empty or cut files, which fail to unpickle in many ways. Saving reads the index too.
+            with suppress(OSError):
+                self.flush()
+            return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         self._choose_file(signature, compiled.codegen)
         # A full disk costs the next process a compilation, and this one nothing.
-        with suppress(OSError):
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
             self._save_overload(signature, compiled)
             for path in Path(self.cache_path).iterdir():
                 if path.name.startswith(self._stem) and not path.name.startswith(self._release):

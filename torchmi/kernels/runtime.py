@@ -9,7 +9,7 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -78,6 +78,16 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def try_submit(pool: ThreadPoolExecutor, task: Callable[[], T]) -> Future[T] | None:
+    """Start a task. None once the main thread has returned: pools then take no work, though other threads go on."""
+    try:
+        return pool.submit(task)
+    except RuntimeError as error:
+        if "shutdown" not in str(error):
+            raise
+        return None
+
+
 def map_threads(task: Callable[[int], T], count: int, device: torch.device | None = None) -> list[T]:
     """[task(0), ..., task(count - 1)], computed on up to `torch.get_num_threads()` threads.
 
@@ -98,11 +108,11 @@ def map_threads(task: Callable[[int], T], count: int, device: torch.device | Non
 
     # Nested calls share one pool, so together they stay within the limit.
     spare = torch.get_num_threads() - 1
-    helpers = [_pool(spare).submit(work) for _ in range(min(spare, count - 1))]
+    helpers = [try_submit(_pool(spare), work) for _ in range(min(spare, count - 1))]
     try:
         work()
     finally:
-        for helper in helpers:
+        for helper in filter(None, helpers):
             # Cancelling a helper that never started is what lets calls nest without deadlock.
             if not helper.cancel():
                 helper.result()
