@@ -3,6 +3,7 @@
 import json
 import os
 import time
+import warnings
 from contextlib import contextmanager
 
 import dask
@@ -10,7 +11,7 @@ import distributed
 import pytest
 import torch
 
-from torchmi.workflows import batch
+from torchmi.workflows import batch, workers
 from torchmi.workflows.job import Job
 from torchmi.workflows.workers import WorkerDied, in_processes, on_cluster
 
@@ -89,6 +90,24 @@ def test_local_processes_share_the_cores_and_outlive_a_fatal_task(tmp_path, monk
     (tmp_path / "fatal").mkdir()
     ended = dict(in_processes(tasks_in(tmp_path / "fatal", [99, 0]), 1))
     assert isinstance(ended[0], WorkerDied) and ended[1] == 6
+
+
+@pytest.mark.slow
+def test_a_cluster_that_loses_its_last_worker_says_so_and_goes_on_with_the_next(tmp_path, monkeypatch):
+    monkeypatch.setattr(workers, "_SECONDS_BETWEEN_LOOKS", 0.05)
+    scheduler, said = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}, []
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "scheduler_kwargs": scheduler}
+    tasks = {0: str, 1: lambda _: time.sleep(0.5) or "late"}
+    with (
+        distributed.LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **options) as started,
+        warnings.catch_warnings(action="always", category=UserWarning),
+    ):
+        warnings.showwarning = lambda message, *_: (said.append(str(message)), started.scale(1))
+        ended = on_cluster(tasks, started.scheduler_address, tmp_path)
+        first = next(ended)
+        started.scale(0)
+        assert dict([first, *ended]).keys() == {0, 1}
+    assert any("has no workers" in line for line in said)
 
 
 class Recorded:

@@ -82,7 +82,7 @@ def read_rows(path: PathLike, files: Sequence[str], texts: Sequence[str], encodi
 
 def read_pairs(path: PathLike, encoding: str | None = None) -> list[Pair]:
     """The pairs of a table with columns fixed and moving; optionally name, the masks and initial."""
-    pairs, taken = [], {SUMMARY}
+    pairs, taken = [], {SUMMARY: 1}
     for row in read_rows(path, ROLES[2:], ("name",), encoding):
         name = row.cells.get("name") or _default_name(row.cells.get("moving", f"line-{row.line}"))
         pairs.append(Pair(name, _folder_name(name, taken), row.files, row.problem))
@@ -127,15 +127,16 @@ def _default_name(moving: str) -> str:
     return "_".join([*folders, stem_of(Path(file))])
 
 
-def _folder_name(name: str, taken: set[str]) -> str:
+def _folder_name(name: str, taken: dict[str, int]) -> str:
+    """`taken` has the names in use, each with the last number that a repeat of it was given."""
     safe = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", unicodedata.normalize("NFC", name))
     safe = safe.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore").strip(". ") or "pair"
     if re.fullmatch(_DEVICES, safe) or safe.startswith(("=", "+", "-", "@")):
         safe = f"_{safe}"
     safe = os.fsdecode(safe.encode())
-    unique, count = safe, 1
+    unique, key = safe, safe.casefold()
     while unique.casefold() in taken:
-        count += 1
-        unique = f"{safe}-{count}"
-    taken.add(unique.casefold())
+        taken[key] += 1
+        unique = f"{safe}-{taken[key]}"
+    taken[unique.casefold()] = 1
     return unique

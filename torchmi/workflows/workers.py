@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import multiprocessing
 import os
+import queue
 import signal
 import threading
 import warnings
@@ -26,6 +27,7 @@ T = TypeVar("T")
 
 # A worker with several threads gives them all to one task at a time: Python collects warnings per process.
 _ONE_AT_A_TIME = threading.Lock()
+_SECONDS_BETWEEN_LOOKS = 5.0
 
 
 class WorkerDied(Exception):
@@ -100,7 +102,7 @@ def on_cluster(
 
     def run(indices: list[int], marks: Path) -> Iterator[tuple[int, Any]]:
         futures = {client.submit(_on_worker, tasks[i], marks / str(i), pure=False): i for i in indices}
-        for future in distributed.as_completed(list(futures), loop=client.loop):
+        for future in _as_completed(client, list(futures), scheduler):
             try:
                 returned = future.result()
             except distributed.KilledWorker:
@@ -124,8 +126,6 @@ def on_cluster(
                 yield from run([index], marks)
 
     with client:
-        if not client.nthreads():
-            warnings.warn(f"the cluster at {scheduler} has no workers yet; waiting for them", stacklevel=2)
         interrupted = []
         for index, returned in settle(list(tasks)):
             if isinstance(returned, WorkerDied):
@@ -133,6 +133,24 @@ def on_cluster(
             else:
                 yield index, returned
         yield from settle(interrupted)
+
+
+def _as_completed(client: Any, futures: list[Any], scheduler: str) -> Iterator[Any]:
+    """Dask's futures as they end, with a warning whenever there is no worker to end them."""
+    ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for future in futures:
+        future.add_done_callback(ended.put)
+    left, staffed = len(futures), True
+    while left:
+        try:
+            future = ended.get(timeout=_SECONDS_BETWEEN_LOOKS)
+        except queue.Empty:
+            before, staffed = staffed, bool(client.nthreads())
+            if before and not staffed:
+                warnings.warn(f"the cluster at {scheduler} has no workers; {left} pairs wait for one", stacklevel=2)
+        else:
+            left -= 1
+            yield future
 
 
 @contextmanager
