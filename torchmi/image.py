@@ -139,9 +139,10 @@ class Image:
     ) -> None:
         if affine is None and isinstance(data, Image):
             affine, intent, channels = data.grid, intent or data.intent, channels or data.channels
-            data = data.data
+            data, self.metadata = data.data, dict(data.metadata)
         elif affine is None and (found := unpack(data)):
             data, affine, intent, channels = *found[:2], intent or found.intent, channels or found.channels
+            self.metadata = {"time_step": found.time_step} if found.time_step else {}
         self.data: Tensor = as_tensor(data)
         if not isinstance(affine, Grid):
             matrix = np.eye(self.data.ndim + 1) if affine is None else np.atleast_2d(np.asarray(affine))
@@ -211,11 +212,17 @@ def converted(tensor: Tensor, like: Tensor) -> Tensor:
 
 
 def as_tensor(data: ArrayLike | Tensor) -> Tensor:
-    """A tensor over the same memory where torch allows it, whatever the byte order and strides."""
+    """A tensor over the same memory where torch allows it, whatever the byte order and strides.
+
+    What a masked array hides becomes NaN, in a copy.
+    """
     if not isinstance(data, Tensor):
         array = np.asarray(data)
         if array.dtype.kind not in "biuf":
             raise InputError(f"voxels must be real numbers, not {array.dtype}")
+        if isinstance(data, np.ma.MaskedArray) and data.mask.any():
+            array = array.astype(np.promote_types(array.dtype, np.float32))
+            array[data.mask] = np.nan
         dtype = np.dtype(np.float64) if array.dtype.itemsize > 8 else array.dtype.newbyteorder("=")
         awkward_strides = any(stride < 0 or stride % array.itemsize for stride in array.strides)
         if dtype != array.dtype or awkward_strides or not array.flags.aligned:

@@ -13,12 +13,13 @@ _GEOMETRY = ("affine", "spacing", "GetSpacing", "geom", "grid", "coords", "Pixel
 
 
 class Unpacked(NamedTuple):
-    """(*spatial[, T][, C]) voxels, their matrix to RAS, and the `intent` and `channels` of an `Image`."""
+    """(*spatial[, T][, C]) voxels, their matrix to RAS, an `Image`'s `intent` and `channels`, and seconds a volume."""
 
     voxels: Any
     affine: np.ndarray
     intent: str | None = None
     channels: tuple[str, ...] | None = None
+    time_step: float | None = None
 
 
 def is_bare(source: object) -> bool:
@@ -71,7 +72,10 @@ def _from_itk(source: Any) -> Unpacked:
 
 
 def _from_ants(source: Any) -> Unpacked:
-    found = _from_lps(source.numpy(), source.origin, source.spacing, source.direction)
+    voxels = source.numpy()
+    if source.components > 1 and getattr(source, "channels_first", False):
+        voxels = np.moveaxis(voxels, 0, -1)
+    found = _from_lps(voxels, source.origin, source.spacing, source.direction)
     # ANTsPy reads a colour picture as floats.
     colour = len(source.origin) == 2 and source.components in (3, 4)
     return found._replace(channels=COLOURS[: source.components]) if colour else found
@@ -86,11 +90,12 @@ def _from_lps(voxels: np.ndarray, origin: Any, spacing: Any, direction: Any) -> 
     affine[:-1, -1] = origin[:ndim]
     affine[:2] *= -1
     count = voxels.shape[-1] if voxels.ndim > total else 1
+    time_step = float(spacing[3]) if total > 3 and voxels.shape[3] > 1 else None
     voxels = np.abs(voxels) if voxels.dtype.kind == "c" else voxels
     voxels = voxels.squeeze(tuple(axis for axis in range(ndim, voxels.ndim) if voxels.shape[axis] == 1))
     if count in (3, 4) and voxels.dtype == np.uint8:
-        return Unpacked(voxels, affine, channels=COLOURS[:count])
-    return Unpacked(voxels, affine, "vector" if count == ndim and voxels.dtype.kind == "f" else None)
+        return Unpacked(voxels, affine, None, COLOURS[:count], time_step)
+    return Unpacked(voxels, affine, "vector" if count == ndim and voxels.dtype.kind == "f" else None, None, time_step)
 
 
 def _from_monai(source: Any) -> Unpacked:
@@ -98,7 +103,9 @@ def _from_monai(source: Any) -> Unpacked:
     if affine.ndim == 3:
         if len(affine) != 1:
             raise InputError(f"this MetaTensor is a batch of {len(affine)} images; pass one of them")
-        affine = affine[0]
+        # Collating has put the voxels on a new axis, and each text of the metadata in a list.
+        voxels, affine = voxels[0] if len(voxels) == 1 else voxels, affine[0]
+        meta = {key: value[0] if isinstance(value, list) and len(value) == 1 else value for key, value in meta.items()}
     stored = tuple(np.ravel(meta.get("spatial_shape", ())).tolist())
     ndim = min(len(stored) or 3, len(affine) - 1, voxels.ndim)
     if voxels.ndim == ndim == 3 and len(voxels) == 1 and voxels.shape != stored and not affine[2, :2].any():

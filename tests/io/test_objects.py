@@ -74,6 +74,7 @@ def test_an_object_is_its_file(tmp_path, library, kind):
         lambda data: MetaTensor.of(data[None], FIXED.affine),
         lambda data: MetaTensor.of(data[None, None], FIXED.affine[None]),
         lambda data: MetaTensor.of(data[None], LPS @ FIXED.affine, space="LPS"),
+        lambda data: MetaTensor.of(data[None, None], (LPS @ FIXED.affine)[None], space=["LPS"]),
         lambda _: ANTsImage(),
         lambda _: ScalarImage(),
     ],
@@ -96,6 +97,17 @@ def test_metatensor_channels_and_batches():
     assert as_image(MetaTensor.of(torch.rand(1, 8, 9), np.diag([2.0, 3, 1, 1]))).grid.spacing.tolist() == [2, 3]
     with pytest.raises(InputError, match="batch of 2"):
         as_image(MetaTensor.of(volumes[:, None], np.stack([FIXED.affine] * 2)))
+
+
+def test_a_batch_of_one_picture_is_a_picture():
+    image = as_image(MetaTensor.of(torch.rand(1, 1, 8, 9), np.diag([2.0, 3, 1, 1])[None]))
+    assert image.shape == (8, 9) and image.grid.spacing.tolist() == [2, 3]
+
+
+def test_ants_components_may_come_first():
+    source, volumes = ANTsImage(), np.random.default_rng(0).random((2, *FIXED.shape))
+    source.components, source.channels_first, source.numpy = 2, True, lambda: volumes
+    assert_same(as_image(source), Image(np.stack(volumes, -1), FIXED))
 
 
 def test_colour_objects(tmp_path):

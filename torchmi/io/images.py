@@ -111,6 +111,7 @@ def as_image(source: ImageLike, *, channel: Channel = None) -> Image:
         image = pictures.from_pillow(source, channel == "stored")
     elif found := unpack(source):
         image = Image(found.voxels, found.affine, intent=found.intent, channels=found.channels)
+        image.metadata = {"time_step": found.time_step} if found.time_step else {}
     elif isinstance(source, list | tuple) or hasattr(source, "__array__"):
         image = Image(source)  # type: ignore[arg-type]
     else:
