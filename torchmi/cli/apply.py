@@ -10,7 +10,7 @@ from torchmi.cli.console import DONE, compile_note
 from torchmi.cli.options import READING, Parser, add_reading, number
 from torchmi.errors import InputError
 from torchmi.io import layout, points
-from torchmi.io.files import PICTURE_SUFFIXES, protect, stem_of, suffix_of
+from torchmi.io.files import PICTURE_SUFFIXES, expanded, protect, stem_of, suffix_of
 
 _IMAGE_FLAGS = ("labels", "inverse", "header_only", "antialias")
 
@@ -42,9 +42,9 @@ def main(argv: Sequence[str]) -> int:
     add_reading(parser)
     arguments = parser.parse_args(list(argv))
 
-    chain = [Path(name).expanduser() for name in (arguments.transform, *(arguments.then or ()))]
+    chain = [expanded(name) for name in (arguments.transform, *(arguments.then or ()))]
     inputs = [arguments.input, *filter(None, [arguments.reference, arguments.bvecs]), *layout.files_behind(chain)]
-    output = Path(arguments.output).expanduser()
+    output = expanded(arguments.output)
     protect([output, *([_bvecs_beside(output)] if arguments.bvecs else [])], inputs, arguments.overwrite)
     (_to_points if suffix_of(Path(arguments.input)) in points.SUFFIXES else _to_image)(arguments, chain, output)
     return DONE
@@ -78,7 +78,7 @@ def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
 
     from torchmi.io import pictures, tiff
     from torchmi.io.bvecs import write_bvecs
-    from torchmi.io.images import as_array, check_name, load, save
+    from torchmi.io.images import check_name, load, save
     from torchmi.io.nifti import header_notes
     from torchmi.io.voxels import is_colour
     from torchmi.results.apply import apply, apply_to_bvecs
@@ -104,7 +104,7 @@ def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
     if not (arguments.labels or arguments.header_only) and (
         whole or (to_picture and suffix_of(output) not in tiff.SUFFIXES)
     ):
-        rounded = pictures.rounded_like(as_array(moved), as_array(image).dtype)
+        rounded = pictures.rounded_like(moved, image)
         if rounded is not None:
             warnings.warn(f"{output}: rounded to the input's {8 * rounded.itemsize} bits", stacklevel=1)
             moved = moved.with_data(rounded)
@@ -112,7 +112,7 @@ def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
         space = header_notes(Path(arguments.reference)).get("space", 1)
     else:
         end, role = (chain[0], "moving") if arguments.inverse else (chain[-1], "fixed")
-        space = layout.read_record(end)["grids"][role]["space"] if layout.is_result(end) else 1
+        space = layout.read_record(end)["grids"][role].get("space", 1) if layout.is_result(end) else 1
     save(moved, output, space=space)
     if bvecs is not None:
         write_bvecs(bvecs, _bvecs_beside(output))

@@ -3,13 +3,12 @@
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import nullcontext
-from pathlib import Path
 
 from tqdm import tqdm
 
 from torchmi.cli.console import BAD_INPUT, DONE, DOUBTFUL, compile_note, orderly_termination, say
 from torchmi.cli.options import Parser, add_registration, make_job, parse_registration
-from torchmi.io.files import protect
+from torchmi.io.files import expanded, protect
 from torchmi.io.pairs import SUMMARY, Pair, read_pairs
 from torchmi.workflows.batch import Outcome, run_batch
 
@@ -29,7 +28,7 @@ def main(argv: Sequence[str]) -> int:
     add_registration(parser)
     arguments = parse_registration(parser, argv)
 
-    pairs, output = read_pairs(arguments.pairs, arguments.encoding), Path(arguments.output).expanduser()
+    pairs, output = read_pairs(arguments.pairs, arguments.encoding), expanded(arguments.output)
     protect([output / SUMMARY], [arguments.pairs], overwrite=True)
     job = make_job(arguments, {})
     here = arguments.workers == 1 and not arguments.scheduler

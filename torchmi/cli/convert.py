@@ -1,12 +1,11 @@
 """torchmi convert"""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from torchmi.cli.console import DONE
 from torchmi.cli.options import Parser
 from torchmi.io import layout
-from torchmi.io.files import protect
+from torchmi.io.files import expanded, protect
 
 _FORMATS = ("itk", "matrix", "fsl", "lta", "afni", "spm", "niftyreg")
 
@@ -29,7 +28,7 @@ def main(argv: Sequence[str]) -> int:
     parser.flag("fixed", "the fixed image, where a format needs it; a result folder knows it", metavar="IMAGE")
     parser.flag("moving", "likewise the moving image", metavar="IMAGE")
     arguments = parser.parse_args(list(argv))
-    source, output = Path(arguments.transform).expanduser(), Path(arguments.output).expanduser()
+    source, output = expanded(arguments.transform), expanded(arguments.output)
     images = [name for name in (arguments.fixed, arguments.moving) if name]
     protect([output], [*images, *layout.files_behind([source])], arguments.overwrite)
 

@@ -11,7 +11,8 @@ from typing import NoReturn
 
 from torchmi import __version__
 from torchmi.cli.console import BAD_INPUT, INTERRUPTED, TERMINATED, Terminated, say, show_warning
-from torchmi.errors import InputError
+from torchmi.errors import InputError, is_out_of_memory
+from torchmi.io.files import cause_of
 
 _COMMANDS = {
     "register": "align MOVING to FIXED and write a result folder",
@@ -53,6 +54,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("interrupted")
         return INTERRUPTED
+    except (MemoryError, OSError, RuntimeError) as error:
+        if not (isinstance(error, OSError) or is_out_of_memory(error)):
+            raise
+        say(f"error: {cause_of(error, getattr(error, 'filename', None) or type(error).__name__)}")
+        return BAD_INPUT
 
 
 def run() -> NoReturn:

@@ -9,7 +9,7 @@ from torchmi.cli.console import DONE, DOUBTFUL, compile_note, progress_bar, say
 from torchmi.cli.options import Parser, add_registration, make_job, parse_registration
 from torchmi.cli.start import quick_start
 from torchmi.io import layout
-from torchmi.io.files import PICTURE_SUFFIXES, suffix_of
+from torchmi.io.files import PICTURE_SUFFIXES, expanded, suffix_of
 from torchmi.results.report import worker
 
 
@@ -40,7 +40,7 @@ def main(argv: Sequence[str]) -> int:
             check_not_for_pictures(table, suffix_of(Path(image)) in PICTURE_SUFFIXES)
         loaded["landmarks"] = tuple(table.points for table in tables)
     job = make_job(arguments, loaded, **files)
-    output = Path(arguments.output).expanduser()
+    output = expanded(arguments.output)
     layout.check_folder(output, layout.as_inputs(job.files.values()), arguments.overwrite)
 
     draw_here = arguments.no_report or "matplotlib.figure" in sys.modules

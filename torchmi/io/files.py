@@ -3,13 +3,14 @@
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
-from torchmi.errors import InputError
+from torchmi.errors import InputError, is_out_of_memory
 
 PathLike = str | os.PathLike[str]
 
@@ -23,6 +24,11 @@ _DETACHED = (
     (".nhdr", ".raw", ".raw.gz"),
 )
 _PARTIAL = ".torchmi-partial-"
+
+
+def expanded(name: PathLike) -> Path:
+    """A path without its ~. That of an unknown user stays, as in a shell."""
+    return Path(os.path.expanduser(name))  # noqa: PTH111 (Path's own raises)
 
 
 def suffix_of(path: Path) -> str:
@@ -60,10 +66,15 @@ def first_line(error: BaseException) -> str:
     return " ".join(said.split())[:300] or type(error).__name__
 
 
+def cause_of(error: BaseException, otherwise: str) -> str:
+    """A failure on one line. A file is not to blame for a lack of memory."""
+    return f"{'out of memory' if is_out_of_memory(error) else otherwise}: {first_line(error)}"
+
+
 @contextmanager
 def reading(name: PathLike) -> Iterator[Path]:
     """Yield the path of an existing file. Whatever goes wrong in the block is an InputError that names it."""
-    path = Path(name).expanduser()
+    path = expanded(name)
     try:
         if not path.exists():
             raise InputError("no such file")
@@ -74,7 +85,7 @@ def reading(name: PathLike) -> Iterator[Path]:
         raise InputError(f"{path}: {error}") from error.__cause__
     except Exception as error:
         # Decoders meet damaged files with exceptions of every type.
-        raise InputError(f"{path}: cannot be read: {first_line(error)}") from error
+        raise InputError(f"{path}: {cause_of(error, 'cannot be read')}") from error
 
 
 @contextmanager
@@ -95,11 +106,35 @@ def staging(folder: Path, last: str | None = None) -> Iterator[Path]:
 @contextmanager
 def writing(name: PathLike) -> Iterator[Path]:
     """Yield a path to write to. It replaces the file `name` in one step if the block succeeds."""
-    path = Path(name).expanduser()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; a file name is needed")
+    path = expanded(name)
+    _check_name(path)
     with staging(path.parent, last=path.name) as stage:
         yield stage / path.name
+
+
+def _check_name(path: Path) -> Path:
+    """The nearest folder that exists above a file that is to be written."""
+    try:
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; a file name is needed")
+        nearest = next(folder for folder in path.absolute().parents if os.path.lexists(folder) or folder.exists())
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is no folder; {path.name} needs a folder")
+        for name in path.absolute().relative_to(nearest).parts:
+            # Raises for a name that the file system cannot hold.
+            (nearest / name).exists()
+    except OSError as error:
+        raise InputError(f"cannot write to {path}: {first_line(error)}") from error
+    return nearest
+
+
+def check_writable(paths: Iterable[Path]) -> None:
+    """Refuse files that could not be written, before the work that would fill them."""
+    for folder in {_check_name(path) for path in paths}:
+        try:
+            tempfile.TemporaryFile(prefix=_PARTIAL, dir=folder).close()
+        except OSError as error:
+            raise InputError(f"cannot write to {folder}: {first_line(error)}") from error
 
 
 def remove_partial(folder: Path) -> None:
@@ -112,7 +147,7 @@ class Inputs:
     """Files that no output may replace, under whichever name or link."""
 
     def __init__(self, names: Iterable[PathLike]) -> None:
-        paths = [path for name in set(names) if os.access(path := Path(name).expanduser(), os.F_OK)]
+        paths = [path for name in set(names) if os.access(path := expanded(name), os.F_OK)]
         self._identities = {_identity(part) for path in paths for part in (path, *companions(path))}
 
     def __contains__(self, path: Path) -> bool:
@@ -125,7 +160,8 @@ def _identity(path: Path) -> tuple[int, int]:
 
 
 def protect(outputs: list[Path], inputs: Iterable[PathLike] | Inputs, overwrite: bool) -> None:
-    """Refuse an output that is one of the inputs, or that exists unless `overwrite` is set."""
+    """Refuse an output that is one of the inputs, cannot be written, or exists unless `overwrite` is set."""
+    check_writable(outputs)
     inputs = inputs if isinstance(inputs, Inputs) else Inputs(inputs)
     existing = [output for output in outputs if output.exists()]
     existing += [other for output in outputs for other in companions(output)]

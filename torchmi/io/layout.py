@@ -23,31 +23,36 @@ NAMES = (RECORD, TRANSFORM, FIELD, REPORT, MOTION, WARPED, WARPED_PICTURE, WARPE
 # Lists a result's files while they move into place, so that what a killed run leaves is known to be ours.
 UNFINISHED = ".torchmi-unfinished"
 
+_RECORD_KINDS = {
+    **{"matrix": list, "deformable": bool, "status": str, "reason": str | None, "settings": dict, "notes": dict},
+    "files": [str],
+    "sources": {str: str},
+    "grids": {str: {"shape": [int], "affine": [[int | float]], "picture": bool, "calibrated": bool, "space": int}},
+}
+
 
 def is_result(path: Path) -> bool:
     """Whether `path` is meant as a result folder or its result.json."""
-    return path.is_dir() or path.suffix.lower() == ".json"
+    return os.path.isdir(path) or path.suffix.lower() == ".json"  # noqa: PTH112 (never raises)
 
 
 def as_inputs(names: Iterable[PathLike]) -> Inputs:
     """The files to be spared, among them the transform of each result that gives a start."""
     paths = [Path(name) for name in names]
-    results = [path if path.is_dir() else path.parent for path in paths if os.access(path, os.F_OK) and is_result(path)]
+    results = [_record_of(path).parent for path in paths if is_result(path)]
     return Inputs([*paths, *(folder / name for folder in results for name in (RECORD, TRANSFORM, FIELD))])
 
 
 def check_folder(folder: Path, inputs: Inputs, overwrite: bool) -> None:
     """Refuse a folder in which a result would replace an input, someone else's file, or another result unasked."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file; a result needs a folder")
     protect([folder / name for name in NAMES], inputs, overwrite=True)
     own = own_files(folder)
     for name in NAMES:
         if name not in own and os.path.lexists(folder / name):
             said = "is no part of a torchmi result, so it is never replaced; move it, or choose another output"
             raise InputError(f"{folder / name} {said}")
-    protect([folder / RECORD], (), overwrite)
+    if (folder / RECORD).exists():
+        protect([folder / RECORD], (), overwrite)
 
 
 def own_files(folder: Path) -> set[str]:
@@ -68,14 +73,31 @@ def _unlisted_files(record: dict[str, Any]) -> list[str]:
     return names + [MOTION] * ("volumes" in record) + [FIELD] * bool(record.get("deformable"))
 
 
+def _record_of(path: Path) -> Path:
+    return path / RECORD if os.path.isdir(path) else path  # noqa: PTH112
+
+
 def read_record(path: Path) -> dict[str, Any]:
     """The content of a result.json, given that file or its folder."""
-    with reading(path / RECORD if path.is_dir() else path) as file:
+    with reading(_record_of(path)) as file:
         record = json.loads(read_text(file))
         if not isinstance(record, dict) or not {"format", "matrix"} <= record.keys():
             raise InputError("not a torchmi result")
         check_format(record["format"], FORMAT)
+        _check_kind(record, _RECORD_KINDS, "")
         return record
+
+
+def _check_kind(value: Any, kind: Any, name: str) -> None:
+    """`kind` is a type, a list of one kind, or the kinds of a dict's values: by key, or under `str` for any."""
+    if not isinstance(value, type(kind) if isinstance(kind, list | dict) else kind):
+        raise InputError(f"it is malformed: {name.lstrip('.')} cannot be {json.dumps(value)[:60]}")
+    if isinstance(kind, list):
+        for item in value:
+            _check_kind(item, kind[0], f"{name}[]")
+    elif isinstance(kind, dict):
+        for key, item in value.items():
+            _check_kind(item, kind.get(key, kind.get(str, object)), f"{name}.{key}")
 
 
 def files_behind(transforms: Iterable[Path]) -> list[Path]:
@@ -84,7 +106,7 @@ def files_behind(transforms: Iterable[Path]) -> list[Path]:
     for path in transforms:
         files.append(path)
         if is_result(path):
-            folder = path if path.is_dir() else path.parent
+            folder = _record_of(path).parent
             files += [folder / name for name in (RECORD, TRANSFORM, FIELD)]
             files += map(Path, read_record(path).get("sources", {}).values())
     return files

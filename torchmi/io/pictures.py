@@ -183,8 +183,10 @@ def narrow(pixels: np.ndarray, dtypes: list[Any], suffix: str) -> np.ndarray:
     raise InputError(f"{suffix} cannot hold these {pixels.dtype} values exactly; round them, or write .tif or .nii")
 
 
-def rounded_like(pixels: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
+def rounded_like(moved: Image, source: Image) -> np.ndarray | None:
     """Interpolated pixels back at the depth that they came from; None unless that was 8 or 16 bits."""
-    if dtype not in (np.uint8, np.uint16):
+    unknown = source.metadata.get("no_data", as_array(source).dtype.type(0))
+    if unknown.dtype not in (np.uint8, np.uint16):
         return None
-    return np.rint(np.nan_to_num(pixels)).clip(0, np.iinfo(dtype).max).astype(dtype)
+    pixels = np.nan_to_num(as_array(moved), nan=unknown)
+    return np.rint(pixels).clip(0, np.iinfo(unknown.dtype).max).astype(unknown.dtype)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchmi.errors import InputError
+from torchmi.errors import InputError, is_out_of_memory
 from torchmi.image import Image
 from torchmi.io.files import detached_file, require
 from torchmi.io.voxels import as_array, check_size
@@ -31,6 +31,8 @@ def read(path: Path, kind: str, max_voxels: int | None) -> Any:
         check_size([*reader.GetSize(), *([components] if components > 1 else [])], max_voxels)
         return reader.Execute()
     except RuntimeError as error:
+        if is_out_of_memory(error):
+            raise
         # ITK's message opens with lines that locate its own source.
         cause = str(error).strip().splitlines()[-1].split("): ")[-1]
         raise InputError(f"the file is truncated or damaged: {cause}") from error

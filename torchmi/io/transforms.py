@@ -12,7 +12,7 @@ import torch
 from torchmi.errors import InputError
 from torchmi.image import Grid
 from torchmi.io import fields, itk, layout, neuro, worlds
-from torchmi.io.files import PathLike, reading, suffix_of, writing
+from torchmi.io.files import PathLike, expanded, reading, suffix_of, writing
 from torchmi.io.images import ImageLike, as_image
 from torchmi.io.pictures import INCH, in_units_of, resolution_of
 from torchmi.io.text import number_rows, read_text
@@ -33,11 +33,12 @@ _FORMAT_OF_SUFFIX = {
 
 @dataclass(frozen=True)
 class Placed:
-    """A transform with the grids that it maps between, where they are known."""
+    """A transform with the grids that it maps between, where they are known, and why a result is doubtful."""
 
     transform: Transform
     fixed: Grid | None
     moving: Grid | None
+    doubt: str | None = None
 
 
 def as_grid(source: GridLike | None) -> Grid | None:
@@ -69,21 +70,26 @@ def load_transform(
 def load_placed(path: PathLike, fixed: Grid | None, moving: Grid | None, format: str | None = None) -> Placed:
     """`load_transform`, with the grids that a result folder or a field supplies."""
     _check_format_name(format)
-    if layout.is_result(Path(path).expanduser()):
-        return _load_result(Path(path).expanduser())
+    if layout.is_result(expanded(path)):
+        return _load_result(expanded(path))
     with reading(path) as file:
         transform = _read(file, fixed, moving, format)
-        for grid in (fixed, moving):
-            if grid and grid.ndim != transform.ndim:
-                raise InputError(f"a {transform.ndim}-D transform does not fit a {grid.ndim}-D image")
-        if np.linalg.matrix_rank(linear_part(transform)[:-1, :-1]) < transform.ndim:
-            raise InputError("the matrix is singular")
+        _check_fits(transform, fixed, moving)
     first = steps_of(transform)[0]
     if fixed is None and isinstance(first, Displacement) and (first is transform or suffix_of(file) in fields.SUFFIXES):
         fixed = first.grid
         if moving and moving.picture:
             fixed = Grid(fixed.shape, fixed.affine, True, moving.calibrated)
     return Placed(transform, fixed, moving)
+
+
+def _check_fits(transform: Transform, fixed: Grid | None, moving: Grid | None) -> None:
+    for grid in (fixed, moving):
+        if grid and grid.ndim != transform.ndim:
+            raise InputError(f"a {transform.ndim}-D transform does not fit a {grid.ndim}-D image")
+    matrices = linear_part(transform)
+    if not np.isfinite(matrices).all() or (np.linalg.matrix_rank(matrices[..., :-1, :-1]) < transform.ndim).any():
+        raise InputError("the matrix is singular or not finite")
 
 
 def load_initial(path: PathLike, fixed: Grid, moving: Grid) -> Transform:
@@ -167,15 +173,20 @@ def _stored_grid(stored: dict[str, Any]) -> Grid:
 def _load_result(path: Path) -> Placed:
     record, folder = layout.read_record(path), path if path.is_dir() else path.parent
     with reading(path):
-        fixed, moving = (_stored_grid(record["grids"][role]) for role in ("fixed", "moving"))
-        linear = as_linear(record["matrix"])
-    if not record.get("deformable"):
-        return Placed(linear, fixed, moving)
-    if (folder / layout.TRANSFORM).exists():
-        return Placed(load_transform(folder / layout.TRANSFORM, fixed, moving), fixed, moving)
-    field = Displacement.from_transform(load_transform(folder / layout.FIELD, fixed, moving), fixed)
-    matrix = linear_part(linear)
-    return Placed(fields.split_off(field, None if np.allclose(matrix, np.eye(len(matrix))) else matrix), fixed, moving)
+        try:
+            fixed, moving = (_stored_grid(record["grids"][role]) for role in ("fixed", "moving"))
+        except KeyError as error:
+            raise InputError(f"{layout.RECORD} is malformed: it lacks {error}") from None
+        transform: Transform = as_linear(record["matrix"])
+        _check_fits(transform, fixed, moving)
+    if record.get("deformable") and (folder / layout.TRANSFORM).exists():
+        transform = load_transform(folder / layout.TRANSFORM, fixed, moving)
+    elif record.get("deformable"):
+        field = Displacement.from_transform(load_transform(folder / layout.FIELD, fixed, moving), fixed)
+        matrix = linear_part(transform)
+        transform = fields.split_off(field, None if np.allclose(matrix, np.eye(len(matrix))) else matrix)
+    doubt = f"{path} is doubtful: {record.get('reason')}" if record.get("status") == "doubtful" else None
+    return Placed(transform, fixed, moving, doubt)
 
 
 def save_transform(

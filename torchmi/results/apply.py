@@ -204,6 +204,8 @@ def link_up(links: Link | Sequence[Link], fixed: Grid | None, moving: Grid | Non
         inner = moving if moving and moving.picture else None
         source = (placed[-1].fixed or inner) if placed else moving
         placed.append(_place(link, fixed if index == len(listed) - 1 else None, source))
+        if placed[-1].doubt:
+            warnings.warn(placed[-1].doubt, stacklevel=3)
     for first, second in itertools.pairwise(placed):
         ends = first.fixed, second.moving
         if ends[0] and ends[1] and ends[0].picture and ends[1].picture and ends[0].unit != ends[1].unit:
@@ -224,7 +226,8 @@ def _place(link: Link, fixed: Grid | None, moving: Grid | None) -> Placed:
         return Placed(as_linear(link), None, None)
     if not hasattr(link, "transform"):
         raise InputError(f"a transform is a result, a path, a layer or a matrix; not {type(link).__name__}")
-    return Placed(link.transform, link.fixed.grid, link.moving.grid)
+    doubt = f"the result is doubtful: {link.reason}" if getattr(link, "status", None) == "doubtful" else None
+    return Placed(link.transform, link.fixed.grid, link.moving.grid, doubt)
 
 
 def _inverse(chain: Placed) -> Transform:

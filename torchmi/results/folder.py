@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,12 @@ from torchmi import __version__
 from torchmi.image import Grid
 from torchmi.io import layout
 from torchmi.io.files import remove_partial, staging, writing
-from torchmi.io.images import as_array, save
+from torchmi.io.images import save
 from torchmi.io.nifti import header_notes
 from torchmi.io.pictures import rounded_like, with_pixel_size
 from torchmi.io.transforms import describe_grid, save_transform
 from torchmi.io.voxels import is_colour
+from torchmi.kernels.runtime import try_submit
 from torchmi.results.outcome import Outcome
 from torchmi.results.resample import background, resample
 from torchmi.transforms.deformable import FreeForm
@@ -50,9 +52,10 @@ def new_folder(result: Outcome, folder: Path, overwrite: bool, **details: Any) -
     with staging(folder, last=layout.RECORD) as stage:
         # Warping and compressing release the GIL, which drawing the report holds.
         with ThreadPoolExecutor(1) as pool:
-            warping = pool.submit(_save_warped, result, stage)
+            save_warped = partial(_save_warped, result, stage)
+            warping = try_submit(pool, save_warped)
             yield stage
-            warping.result()
+            (warping.result if warping else save_warped)()
         names, earlier = sorted(path.name for path in stage.iterdir()), layout.own_files(folder)
         record = _record(result) | {"files": names} | details
         (stage / layout.RECORD).write_text(_to_json(record) + "\n", encoding="utf-8")
@@ -76,7 +79,7 @@ def _save_warped(result: Outcome, stage: Path) -> None:
     exact = warped.with_data(warped.data.float())
     exact.intent = "series" if is_series else None
     save(exact, stage / layout.WARPED_EXACT_PICTURE)
-    rounded = rounded_like(as_array(warped), as_array(moving.original or moving).dtype)
+    rounded = rounded_like(warped, moving.original or moving)
     if rounded is not None and warped.ndim == 2 and not is_series and (not warped.channels or is_colour(warped)):
         save(warped.with_data(rounded, with_pixel_size(grid, None)), stage / layout.WARPED_PICTURE)
 

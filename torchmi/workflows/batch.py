@@ -12,7 +12,7 @@ from typing import Any
 
 from torchmi.errors import InputError
 from torchmi.io import layout
-from torchmi.io.files import Inputs, first_line, protect, reading, remove_partial
+from torchmi.io.files import Inputs, cause_of, protect, reading, remove_partial
 from torchmi.io.pairs import SUMMARY, Pair
 from torchmi.io.tables import write_table
 from torchmi.workflows.job import Job
@@ -96,7 +96,7 @@ def _written(folder: Path) -> int | None:
 
 def _failure(error: Exception) -> Outcome:
     expected = isinstance(error, InputError | WorkerDied)
-    return Outcome("failed", str(error) if expected else f"{type(error).__name__}: {first_line(error)}")
+    return Outcome("failed", str(error) if expected else cause_of(error, type(error).__name__))
 
 
 def run_batch(
@@ -136,9 +136,8 @@ def run_batch(
         if problem := pair.problem or _obstacle(folder, inputs, overwrite):
             problems[index] = problem
         else:
-            tasks[index] = _Task(
-                replace(shared, files=common | pair.files), folder, _written(folder), overwrite, report
-            )
+            job = replace(shared, files=common | pair.files)
+            tasks[index] = _Task(job, folder, _written(folder), overwrite, report)
     outcomes = [Outcome("failed", problems[i]) if i in problems else _PENDING for i in range(len(pairs))]
 
     def settle() -> Generator[tuple[int, Outcome | Exception]]:
@@ -175,8 +174,8 @@ def _obstacle(folder: Path, inputs: Inputs, overwrite: bool) -> str | None:
             return f"{folder} is a link, which could lead outside the output folder"
         if overwrite or _written(folder) is None:
             layout.check_folder(folder, inputs, overwrite=True)
-    except InputError as error:
-        return str(error)
+    except (InputError, OSError) as error:
+        return _failure(error).reason
     return None
 
 

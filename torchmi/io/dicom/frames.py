@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchmi.errors import InputError
-from torchmi.io.files import first_line, require
+from torchmi.io.files import cause_of, require
 from torchmi.io.voxels import check_size
 
 _SUFFIXES = (".dcm", ".dicom", ".ima")
@@ -120,7 +120,7 @@ def _checked_frames(file: Path, max_voxels: int | None, named: bool) -> list[Fra
     try:
         return list(_frames(reader.dcmread(file, stop_before_pixels=True, force=True), file, max_voxels))
     except Exception as error:
-        said = str(error) if isinstance(error, InputError) else f"truncated or damaged: {first_line(error)}"
+        said = str(error) if isinstance(error, InputError) else cause_of(error, "truncated or damaged")
         raise InputError(f"{file.name}: {said}" if named else said) from error
 
 
