@@ -1,3 +1,6 @@
+from contextlib import suppress
+
+import h5py
 import nibabel
 import nitransforms
 import numpy as np
@@ -173,3 +176,72 @@ def test_a_deformation_is_not_cut_down_to_its_matrix(tmp_path):
     for name in ("a.txt", "a.mat", "a.lta"):
         with pytest.raises(InputError, match="only a matrix"):
             save_transform(deformed(FreeForm(FIXED, 20), skewed(3)), tmp_path / name, FIXED, MOVING)
+
+
+@pytest.mark.parametrize("suffix", [".tfm", ".mat", ".h5"])
+def test_a_list_of_itk_matrices_has_one_for_each_volume(tmp_path, suffix):
+    theirs = [sitk.Euler3DTransform((1, 2, 3), 0.1 * index, 0.2, -0.3, (index, 5, 6)) for index in range(3)]
+    path = tmp_path / f"a{suffix}"
+    if suffix == ".h5":
+        sitk.WriteTransform(sitk.CompositeTransform(theirs), path)
+        with h5py.File(path, "r+") as file:
+            del file["TransformGroup/0"]
+            for index in range(3):
+                file["TransformGroup"].move(str(index + 1), str(index))
+    else:
+        parts = [sitk.WriteTransform(one, path) or path.read_bytes() for one in theirs]
+        path.write_bytes(b"".join(parts))
+    points = inside(FIXED)
+    assert_same_points(mapped(load_transform(path), points[None]), [mapped_by_itk(one, points) for one in theirs])
+
+
+def test_our_own_and_afni_lists_of_matrices(tmp_path):
+    matrices = np.stack([skewed(3), scenes.RIGID])
+    save_transform(matrices, tmp_path / "a.tfm")
+    lines = [
+        save_transform(one, tmp_path / "a.1D", FIXED, MOVING) or (tmp_path / "a.1D").read_text() for one in matrices
+    ]
+    (tmp_path / "a.1D").write_text("".join(lines))
+    for name in ("a.tfm", "a.1D"):
+        np.testing.assert_allclose(load_transform(tmp_path / name, FIXED, MOVING).matrix.detach(), matrices, atol=1e-4)
+
+
+@pytest.mark.parametrize("text", ["# 3dAllineate parameters:\n1 2 3 4 5 6 1 1 1 0 0 0\n", "1 2 3 4 5 6\n6 1 1 0 7 3\n"])
+def test_afni_parameters_are_no_matrix(tmp_path, text):
+    (tmp_path / "a.1D").write_text(text)
+    with pytest.raises(InputError, match="shifts and angles"):
+        load_transform(tmp_path / "a.1D", FIXED, MOVING)
+
+
+def voxel_lta(path):
+    save_transform(skewed(3), path, FIXED, MOVING)
+    theirs = nitransforms.io.lta.FSLinearTransformArray.from_filename(path)
+    stored = theirs["xforms"][0].structarr
+    theirs["type"], stored["m_L"] = 0, np.linalg.inv(skewed(3) @ FIXED.affine) @ MOVING.affine
+    path.write_text(theirs.to_string())
+
+
+def test_an_lta_in_voxels_with_spaces_and_commas(tmp_path):
+    voxel_lta(path := tmp_path / "a.lta")
+    text = path.read_text().replace("filename = ", "filename = Étude = 2/a b").replace("30 22 32", "30, 22, 32")
+    path.write_text(text.replace("\n", " \n\n"), encoding="utf-8")
+    assert "type      = 0" in text
+    np.testing.assert_allclose(load_transform(path).matrix.detach(), skewed(3), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["a.tfm", "chain.tfm", "itk.tfm", "a.mat", "a.txt", "a.fsl", "a.1D", "a.lta"])
+def test_a_transform_that_is_cut_short_is_never_another(tmp_path, name):
+    path, points = tmp_path / name, inside(FIXED, 3)
+    if name == "itk.tfm":
+        sitk.WriteTransform(sitk.Euler3DTransform((11, -23, 37.5), 0.3, -0.5, 1.1, (4, 5, -6)), path)
+    elif name == "a.lta":
+        voxel_lta(path)
+    else:
+        chain = deformed(Displacement(scenes.centred((2, 2, 2), (50, 50, 50), (0, 0, 0), (0, 0, 0))), skewed(3))
+        save_transform(chain if name == "chain.tfm" else skewed(3), path, FIXED, MOVING)
+    whole, expected = path.read_bytes(), mapped(load_transform(path, FIXED, MOVING), points)
+    line_ends = [index for index, byte in enumerate(whole) if byte == ord("\n")]
+    for length in {*range(0, len(whole), 17), *(end + step for end in line_ends for step in (-14, -1, 0, 1))}:
+        path.write_bytes(whole[:length])
+        with suppress(InputError):
+            np.testing.assert_array_equal(mapped(load_transform(path, FIXED, MOVING), points), expected)

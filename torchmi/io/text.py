@@ -103,3 +103,10 @@ def number_rows(text: str) -> list[list[float]]:
         if row:
             rows.append(row)
     return rows
+
+
+def check_ending(text: str) -> None:
+    """Refuse a transform that stops within a line, as its last number may lack digits. Zeros and a final 1 are safe."""
+    last = text.rpartition("\n")[2]
+    if re.fullmatch(r"[^#]*[\d.]", last) and not re.fullmatch(r"\s*(\w+:\s*)?(-?0[.0eE+]*[\s,;]+)+[01][.0eE+]*", last):
+        raise InputError("it stops within a line, so it seems truncated; if it is whole, add a line break")

@@ -11,11 +11,11 @@ import torch
 
 from torchmi.errors import InputError
 from torchmi.image import Grid
-from torchmi.io import fields, itk, layout, neuro, worlds
+from torchmi.io import elastix, fields, itk, layout, neuro, worlds
 from torchmi.io.files import PathLike, expanded, reading, suffix_of, writing
 from torchmi.io.images import ImageLike, as_image
 from torchmi.io.pictures import INCH, in_units_of, resolution_of
-from torchmi.io.text import number_rows, read_text
+from torchmi.io.text import check_ending, number_rows, read_text
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, FreeForm
 from torchmi.transforms.linear import Affine, Linear
@@ -57,8 +57,8 @@ def load_transform(
 
     Args:
         path: a result folder; an ITK or ANTs .tfm, .mat, .h5 or displacement field; an SPM or NiftyReg
-            deformation field; a text matrix in RAS;
-            or, with the `formats` extra, an FSL .mat, a FreeSurfer .lta or an AFNI .1D.
+            deformation field; elastix's TransformParameters; a FreeSurfer .lta; a text matrix in RAS;
+            or, with the `formats` extra, an FSL .mat or an AFNI .1D. A list of matrices is a batch.
         fixed: the image or its grid. FSL and AFNI matrices need both images, and ITK files between pictures
             need one, because only for pictures is ITK's world not LPS.
         moving: the other image or its grid.
@@ -73,7 +73,14 @@ def load_placed(path: PathLike, fixed: Grid | None, moving: Grid | None, format:
     if layout.is_result(expanded(path)):
         return _load_result(expanded(path))
     with reading(path) as file:
-        transform = _read(file, fixed, moving, format)
+        if (
+            format is None
+            and suffix_of(file) in (".txt", ".toml")
+            and elastix.is_parameter_file(text := read_text(file))
+        ):
+            transform, fixed = elastix.read(text, file, fixed, moving)
+        else:
+            transform = _read(file, fixed, moving, format)
         _check_fits(transform, fixed, moving)
     first = steps_of(transform)[0]
     if fixed is None and isinstance(first, Displacement) and (first is transform or suffix_of(file) in fields.SUFFIXES):
@@ -126,20 +133,21 @@ def _read(file: Path, fixed: Grid | None, moving: Grid | None, format: str | Non
     if format in fields.POSITION_FORMATS:
         raise InputError(f"the {format} format is a field in a NIfTI file; a NiftyReg matrix is read as matrix")
     if suffix in (".h5", ".hdf5"):
-        return from_itk(itk.read_any_file(file))
+        return from_itk(itk.read_hdf5_file(file))
     if suffix == ".mat" and b"Transform" in (raw := file.read_bytes()) and b"\0\0\0" in raw:
-        steps, centred = itk.read_matlab_file(file)
+        steps, centred = itk.read_matlab_file(raw)
         return from_itk(steps, in_pixels=not centred)
     text = read_text(file)
     if format is None:
         by_name = "fsl" if suffix == ".mat" else _FORMAT_OF_SUFFIX.get(suffix, "matrix")
         format = "itk" if text.lstrip().startswith(itk.BANNER[:18]) else by_name
     if format == "itk":
-        return from_itk(itk.read_text_file(text, file), text, itk.is_our_text(text))
+        return from_itk(itk.read_text_file(text), text, itk.is_our_text(text))
     if format in neuro.FORMATS:
         return Affine.from_matrix(neuro.parse(text, format, fixed, moving))
     rows = number_rows(text)
     if [len(row) for row in rows] == [4] * 3:
+        check_ending(text)
         rows.append([0, 0, 0, 1])
     if [len(row) for row in rows] not in ([3] * 3, [4] * 4):
         raise InputError(f"a matrix has 4 rows of 4 numbers, or 3 of 3; these rows have {[*map(len, rows)][:9]}")
