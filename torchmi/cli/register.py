@@ -3,13 +3,12 @@
 import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
-from pathlib import Path
 
 from torchmi.cli.console import DONE, DOUBTFUL, compile_note, progress_bar, say
 from torchmi.cli.options import Parser, add_registration, make_job, parse_registration
 from torchmi.cli.start import quick_start
 from torchmi.io import layout
-from torchmi.io.files import PICTURE_SUFFIXES, expanded, suffix_of
+from torchmi.io.files import expanded, is_picture
 from torchmi.results.report import worker
 
 
@@ -37,7 +36,7 @@ def main(argv: Sequence[str]) -> int:
         files["fixed_landmarks"], files["moving_landmarks"] = arguments.landmarks
         tables = [read_points(name, arguments.encoding, arguments.lps) for name in arguments.landmarks]
         for table, image in zip(tables, (arguments.fixed, arguments.moving), strict=True):
-            check_not_for_pictures(table, suffix_of(Path(image)) in PICTURE_SUFFIXES)
+            check_not_for_pictures(table, is_picture(expanded(image)))
         loaded["landmarks"] = tuple(table.points for table in tables)
     job = make_job(arguments, loaded, **files)
     output = expanded(arguments.output)
@@ -50,7 +49,7 @@ def main(argv: Sequence[str]) -> int:
         compile_note(arguments.quiet),
     ):
         if "torch" not in sys.modules:
-            quick_start(2 if suffix_of(Path(arguments.fixed)) in PICTURE_SUFFIXES else 3)
+            quick_start(2 if is_picture(expanded(arguments.fixed)) else 3)
         result = job.run(progress)
         progress("writing", 1.0)
         result.save(output, arguments.overwrite, report=not arguments.no_report)

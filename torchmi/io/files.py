@@ -5,7 +5,7 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -58,6 +58,22 @@ def companions(path: Path) -> list[Path]:
     stems = dict.fromkeys([stem_of(path), stem_of(detached_file(path))])
     names = (stem + case(other) for stem in stems for other in group if other != suffix for case in (str, str.upper))
     return [path.with_name(name) for name in names if path.with_name(name).is_file()]
+
+
+def _start(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as stream:
+        return stream.read(4)
+    return b""
+
+
+def is_tiff(path: Path) -> bool:
+    """Whether a file starts as a TIFF or BigTIFF does, whatever its name."""
+    return _start(path) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+
+
+def is_picture(path: Path) -> bool:
+    """Whether a file has a picture's name, or starts as a TIFF, PNG or JPEG does."""
+    return suffix_of(path) in PICTURE_SUFFIXES or is_tiff(path) or _start(path)[:3] in (b"\x89PN", b"\xff\xd8\xff")
 
 
 def first_line(error: BaseException) -> str:

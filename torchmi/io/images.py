@@ -16,7 +16,7 @@ from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io import metaimage, nifti, nrrd, pictures, tiff
 from torchmi.io.dicom import frames, volume
-from torchmi.io.files import PICTURE_SUFFIXES, PathLike, reading, suffix_of, writing
+from torchmi.io.files import PICTURE_SUFFIXES, PathLike, is_picture, is_tiff, reading, suffix_of, writing
 from torchmi.io.voxels import EVERY_CHANNEL, Channel, parse_spacing, pick_channel
 from torchmi.io.voxels import as_array as as_array
 from torchmi.objects import unpack
@@ -45,7 +45,7 @@ def load(
     series: int | str | None = None,
     axes: str | None = None,
 ) -> Image:
-    """Read an image into memory, in its stored dtype unless the header scales it.
+    """Read an image into memory, in its stored dtype unless the header scales it or marks pixels as no data.
 
     Args:
         path: a NIfTI, Analyze, MGZ, PNG, JPEG, BMP, TIFF, ImageJ or OME-TIFF file; with the `formats` extra
@@ -67,14 +67,14 @@ def load(
         suffix = suffix_of(file)
         if file.is_dir() or (suffix not in SUFFIXES and frames.is_dicom(file)):
             image = volume.read(file, series, channel == "stored", max_voxels)
-        elif suffix in PICTURE_SUFFIXES and tiff.is_tiff(file):
-            image = tiff.read(file, series, axes, channel == "stored", max_voxels)
-        elif suffix in PICTURE_SUFFIXES:
-            image = pictures.read(file, channel == "stored", max_voxels)
         elif suffix in (*metaimage.SUFFIXES, *nrrd.SUFFIXES):
             image = _as_channels((nrrd if suffix in nrrd.SUFFIXES else metaimage).read(file, max_voxels), channel)
-        else:
+        elif suffix in nifti.SUFFIXES or not is_picture(file):
             image = nifti.from_nibabel(nifti.open_header(file), max_voxels)
+        elif is_tiff(file):
+            image = tiff.read(file, series, axes, channel == "stored", max_voxels)
+        else:
+            image = pictures.read(file, channel == "stored", max_voxels)
         if spacing is not None:
             image = image.placed(_respaced(image.grid, spacing))
         return pick_channel(image, channel)

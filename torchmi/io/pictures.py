@@ -3,6 +3,7 @@
 import dataclasses
 import re
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -74,6 +75,10 @@ def read(path: Path, indices: bool, max_voxels: int | None) -> Image:
         raise InputError("not a picture, or one with a damaged header or an unusual pixel type") from error
     with opened as picture:
         check_size((picture.height, picture.width), max_voxels)
+        if picture.format == "PNG":
+            # Decoding checks no sums, and checking leaves nothing to decode.
+            with PIL.Image.open(path) as unread:
+                unread.verify()
         if picture.format == "PNG" and getattr(picture, "n_frames", 1) > 1:
             warnings.warn(f"{path}: it is animated, and only its first frame is read", stacklevel=2)
         colours = None
@@ -149,7 +154,7 @@ def warn_of_lost_geometry(grid: Grid, path: Path, keeps_size: bool) -> None:
 
 def write(image: Image, path: Path) -> None:
     """Write (rows, columns[, C]) pixels, or refuse if the format cannot hold their values."""
-    suffix, pixels = suffix_of(path), as_array(image)
+    suffix, pixels = suffix_of(path), stored_pixels(image)
     unnamed = not image.channels and not image.intent and pixels.shape[2:] in ((2,), (3,), (4,))
     if image.ndim == 3 or pixels.ndim > 3 or not (pixels.ndim == 2 or unnamed or is_colour(image)):
         raise InputError(f"{suffix} cannot hold an image of shape {pixels.shape}; write .tif or .nii.gz")
@@ -185,8 +190,18 @@ def narrow(pixels: np.ndarray, dtypes: list[Any], suffix: str) -> np.ndarray:
 
 def rounded_like(moved: Image, source: Image) -> np.ndarray | None:
     """Interpolated pixels back at the depth that they came from; None unless that was 8 or 16 bits."""
-    unknown = source.metadata.get("no_data", as_array(source).dtype.type(0))
-    if unknown.dtype not in (np.uint8, np.uint16):
+    dtype = np.dtype(source.metadata.get("stored_dtype") or as_array(source).dtype)
+    if dtype not in (np.uint8, np.uint16):
         return None
-    pixels = np.nan_to_num(as_array(moved), nan=unknown)
-    return np.rint(pixels).clip(0, np.iinfo(unknown.dtype).max).astype(unknown.dtype)
+    pixels = np.nan_to_num(as_array(moved), nan=source.metadata.get("no_data", 0))
+    return np.rint(pixels).clip(0, np.iinfo(dtype).max).astype(dtype)
+
+
+def stored_pixels(image: Image) -> np.ndarray:
+    """The pixels with their file's no-data value in place of NaN, and in its dtype if that holds them."""
+    pixels, notes = as_array(image), image.metadata
+    if "no_data" in notes and "stored_dtype" in notes and pixels.dtype.kind == "f":
+        pixels = np.where(np.isnan(pixels), notes["no_data"], pixels)
+        with suppress(InputError):
+            return narrow(pixels, [np.dtype(notes["stored_dtype"])], "")
+    return pixels

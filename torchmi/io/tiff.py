@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import PIL.Image
@@ -16,8 +15,8 @@ from PIL import ImageSequence
 
 from torchmi.errors import InputError
 from torchmi.image import Image
-from torchmi.io import pictures
-from torchmi.io.voxels import as_array, check_size, is_colour, millimetres
+from torchmi.io import ome, pictures, scanimage
+from torchmi.io.voxels import Stated, check_size, is_colour, millimetres, seconds
 from torchmi.objects import COLOURS
 
 SUFFIXES = (".tif", ".tiff")
@@ -25,21 +24,17 @@ SUFFIXES = (".tif", ".tiff")
 _WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
 _JPEG = (6, 7, 33003, 33005, 34892)
 _ORDER = "ZYXTCS"
-_SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "hour": 3600.0}
-
-
-def is_tiff(path: Path) -> bool:
-    """Whether a file starts as a TIFF or BigTIFF does, whatever its name."""
-    with path.open("rb") as stream:
-        return stream.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_NO_DATA = 42113
 
 
 def read(path: Path, series: int | str | None, axes: str | None, indices: bool, max_voxels: int | None) -> Image:
     """([Z,] Y, X[, T][, C]) pixels; in millimetres if ImageJ or OME metadata give their size."""
-    import tifffile
-
-    with _complaints() as complaints, tifffile.TiffFile(path) as file:
+    with _complaints() as complaints, ome.opened(path, plain_if_alone=axes is not None) as (file, described):
         index, parts = _choose(file, series, path)
+        if parts[0].kind == "scanimage":
+            parts[0], stated = scanimage.series(file, as_pages=len(axes or "") == 3)
+        else:
+            stated = described[index] if index < len(described) else _imagej(file, parts[0].keyframe)
         page, shape, found = parts[0].keyframe, parts[0].shape, parts[0].axes
         if len(parts) > 1:
             shape, found = (len(parts), *shape), f"I{found}"
@@ -48,9 +43,9 @@ def read(path: Path, series: int | str | None, axes: str | None, indices: bool, 
             check_size(shape, max_voxels)
         _check_whole(parts, complaints)
         named = _name_axes(found, shape, axes)
-        pixels, named, samples = _decode(file, parts, shape, named, indices)
+        pixels, named, samples, notes = _decode(file, parts, shape, named, indices)
         _check_whole([], complaints)
-        sizes, time_step, channels = _ome(file, index) if file.is_ome else _imagej(file, page)
+        sizes, time_step, channels = stated
         palette = page.colormap if indices and page.photometric == _PALETTE else None
         orientation = int(page.tags.valueof("Orientation", 1))
         to_itk = _pixels_to_itk(page, orientation)
@@ -70,8 +65,8 @@ def read(path: Path, series: int | str | None, axes: str | None, indices: bool, 
         grid = pictures.with_pixel_size(grid, np.array([*in_plane, sizes[2] or sizes[0]][: grid.ndim]))
     names = _channel_names(lengths["C"], lengths["S"], channels, samples)
     image = Image(pixels, grid, intent="series" if lengths["T"] > 1 else None, channels=names)
-    notes = {"time_step": time_step, "palette": None if palette is None else _eight_bit(palette).T.ravel().tolist()}
-    image.metadata = {key: value for key, value in notes.items() if value}
+    more = {"time_step": time_step, "palette": None if palette is None else _eight_bit(palette).T.ravel().tolist()}
+    image.metadata = notes | {key: value for key, value in more.items() if value}
     return image
 
 
@@ -102,7 +97,7 @@ def _check_whole(parts: list[Any], complaints: list[str]) -> None:
 
 def _choose(file: Any, series: int | str | None, path: Path) -> tuple[int, list[Any]]:
     """The index of the image to read, and the tifffile series that make it up."""
-    found = file.series
+    found = [part for part in file.series if not part.keyframe.is_mask] or [*file.series]
     if not found:
         raise InputError("the file is truncated or damaged: it holds no image")
     if len(found) == 1:
@@ -145,8 +140,8 @@ def _name_axes(found: str, shape: tuple[int, ...], given: str | None) -> str:
 
 def _decode(
     file: Any, parts: list[Any], shape: tuple[int, ...], named: str, indices: bool
-) -> tuple[np.ndarray, str, tuple[str, ...]]:
-    """The pixels as grey or RGB, their axes, and the names of a pixel's samples."""
+) -> tuple[np.ndarray, str, tuple[str, ...], dict[str, Any]]:
+    """The pixels as grey or RGB, their axes, the names of a pixel's samples, and how unknown ones were stored."""
     page = parts[0].keyframe
     kind, shape = page.photometric, tuple(length for axis, length in zip(named, shape, strict=True) if axis != "1")
     named = named.replace("1", "")
@@ -156,24 +151,55 @@ def _decode(
             pages = [pictures.colours_of(one, False) for one in ImageSequence.Iterator(picture)]
         colours = np.stack([one for one in pages if one.shape == pages[0].shape])
         sizes = [length for axis, length in zip(named, shape, strict=True) if axis != "S"]
-        return colours.reshape(*sizes, 3), named.replace("S", "") + "S", COLOURS[:3]
+        return colours.reshape(*sizes, 3), named.replace("S", "") + "S", COLOURS[:3], {}
     pixels = (parts[0].asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])).reshape(shape)
     if pixels.dtype.kind == "c":
         pixels = np.abs(pixels)
+    unknown, notes = _unknown(file, page, pixels, named)
     # ImageJ's tables and inversions are for display, and a stored array of booleans is meant as it is.
     as_stored = file.is_imagej or file.is_ome or (file.is_shaped and pixels.dtype == np.bool_)
     if pixels.dtype == np.bool_ or (page.bitspersample < 8 and kind != _PALETTE):
         pixels = pixels.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1))
     if kind == _WHITE_IS_ZERO and pixels.dtype == np.uint8 and not as_stored:
         pixels = 255 - pixels
+    samples = _sample_names(page)
     if kind == _PALETTE and page.colormap is not None and "S" not in named and not (indices or as_stored):
-        return _eight_bit(page.colormap).T[pixels], named + "S", COLOURS[:3]
-    base: tuple[str, ...] = COLOURS[:3] if kind in (_RGB, _YCBCR) else ("grey",)
+        pixels, named, samples = _eight_bit(page.colormap).T[pixels], named + "S", COLOURS[:3]
+        unknown, notes = unknown[..., None], {}
+    if not indices and unknown.any():
+        notes["stored_dtype"] = pixels.dtype.name
+        pixels = pixels.astype(np.promote_types(pixels.dtype, np.float32), copy=False)
+        np.copyto(pixels, np.nan, where=unknown)
+    return pixels, named, samples, notes
+
+
+def _sample_names(page: Any) -> tuple[str, ...]:
+    base: tuple[str, ...] = COLOURS[:3] if page.photometric in (_RGB, _YCBCR) else ("grey",)
     count, alpha = page.samplesperpixel, tuple(page.extrasamples) in ((1,), (2,))
     if count == len(base) + 1 and (alpha or not len(page.extrasamples)):
-        return pixels, named, (*base, "alpha")
+        return (*base, "alpha")
     base = base if len(base) > 1 else ()
-    return pixels, named, (*base, *map(str, range(len(base), count)))
+    return (*base, *map(str, range(len(base), count)))
+
+
+def _unknown(file: Any, page: Any, pixels: np.ndarray, named: str) -> tuple[np.ndarray, dict[str, Any]]:
+    """Where GDAL's no-data value or a page of transparency says that nothing is known, and a note of that value."""
+    unknown, notes = np.array(False), {}
+    if stated := str(page.tags.valueof(_NO_DATA, "")).strip():
+        notes["no_data"] = value = float(stated.replace(",", "."))
+        with np.errstate(over="ignore"):
+            unknown = pixels == value
+        if pixels.dtype == np.float32 and 3.4e38 < abs(value) < np.inf:
+            # The ends of float32 are often spelled with too few digits.
+            unknown = pixels * np.sign(value) > 3.4e38
+        if page.photometric in (_RGB, _YCBCR) and "S" in named:
+            # A colour that lacks red is still a colour.
+            unknown = unknown.all(named.index("S"), keepdims=True)
+    for part in file.series:
+        if part.keyframe.is_mask and not page.is_mask and part.shape == (page.imagelength, page.imagewidth):
+            others = [index for index, axis in enumerate(named) if axis not in "YX"]
+            unknown = unknown | np.expand_dims(part.asarray() == 0, others)
+    return unknown, notes
 
 
 def _eight_bit(colormap: np.ndarray) -> np.ndarray:
@@ -204,8 +230,10 @@ def _pixels_to_itk(page: Any, orientation: int) -> np.ndarray:
     return np.diag([*sizes, 1]) @ flips @ pictures.stored_place(orientation, shape)
 
 
-def _imagej(file: Any, page: Any) -> tuple[list[float], float, list[str]]:
-    """The (x, y, z) millimetres of a voxel and the seconds of a frame, each 0 if unknown, and the channels' names."""
+def _imagej(file: Any, page: Any) -> Stated:
+    """What ImageJ states, or else a slide scanner of Aperio's."""
+    if file.is_svs and page.index == 0 and (microns := re.search(r"\|MPP = ([\d.]+)", page.description)):
+        return Stated([float(microns[1]) / 1000] * 2 + [0.0], 0.0, [])
     stated = file.imagej_metadata or {}
     unit = str(stated.get("unit", ""))
     # Inches are the print resolution of a picture that ImageJ has opened.
@@ -214,30 +242,15 @@ def _imagej(file: Any, page: Any) -> tuple[list[float], float, list[str]]:
     units = [millimetres(str(stated.get(f"{axis}unit", unit))) or 0.0 for axis in "xyz"]
     # ImageJ leaves out a slice spacing of one unit.
     steps = [*(count and 1 / count for count in _pixels_per_unit(page)), abs(float(stated.get("spacing", 1)))]
-    time_step = float(stated.get("finterval", 0)) * _SECONDS.get(stated.get("tunit", "sec"), 0.0)
-    return [size * step for size, step in zip(units, steps, strict=True)], time_step, []
-
-
-def _ome(file: Any, index: int) -> tuple[list[float], float, list[str]]:
-    """As `_imagej`."""
-    images = ElementTree.fromstring(file.ome_metadata).findall("{*}Image/{*}Pixels")
-    if index >= len(images):
-        return [0.0] * 3, 0.0, []
-    stated = images[index].attrib
-    sizes = [
-        abs(float(stated.get(key, 0))) * (millimetres(stated.get(f"{key}Unit", "µm")) or 0.0)
-        for key in ("PhysicalSizeX", "PhysicalSizeY", "PhysicalSizeZ")
-    ]
-    time_step = float(stated.get("TimeIncrement", 0)) * _SECONDS.get(stated.get("TimeIncrementUnit", "s"), 0.0)
-    names = [channel.get("Name", "") for channel in images[index].findall("{*}Channel")]
-    return [sizes[0], sizes[1] or sizes[0], sizes[2]], time_step, names
+    time_step = float(stated.get("finterval", 0)) * seconds(str(stated.get("tunit", "sec")))
+    return Stated([size * step for size, step in zip(units, steps, strict=True)], time_step, [])
 
 
 def write(image: Image, path: Path, time_step: float | None) -> None:
     """Write a plain TIFF, or for axes and sizes that it cannot hold ImageJ's kind, or else OME's."""
     import tifffile
 
-    pixels, grid, extra = as_array(image), image.grid, image.shape[image.ndim :]
+    pixels, grid, extra = pictures.stored_pixels(image), image.grid, image.shape[image.ndim :]
     if pixels.dtype.itemsize == 8 or pixels.dtype in (np.bool_, np.float16):
         # Few programs open these types, so they are kept only for values that need them.
         with suppress(InputError):
@@ -258,15 +271,15 @@ def write(image: Image, path: Path, time_step: float | None) -> None:
     microns = dict(zip("XYZ", (1000 * pictures.pixel_size(grid)).tolist(), strict=False)) if grid.calibrated else {}
     names = image.channels if last == "C" and not "".join(image.channels or "0").isdecimal() else None
     fits_imagej = pixels.dtype == np.uint8 and extra[-1] == 3 if colour else pixels.dtype.char in "BHf"
-    ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    as_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     if resolution := pictures.resolution_of(grid):
         options |= {"resolution": resolution, "resolutionunit": "inch"}
-    if not (ome or microns or set(axes) & set("TC")):
+    if not (as_ome or microns or set(axes) & set("TC")):
         options["metadata"] = None
         if "palette" in image.metadata and pixels.dtype == np.uint8 and not colour:
             table = np.resize(image.metadata["palette"], (256, 3)).T.astype(np.uint16) * 257
             options |= {"photometric": "palette", "colormap": table}
-    elif fits_imagej and not (ome or names) and pixels.nbytes < 2**32 - 2**25:
+    elif fits_imagej and not (as_ome or names) and pixels.nbytes < 2**32 - 2**25:
         stated = {"axes": axes, "finterval": time_step, "unit": microns and "um", "spacing": microns.get("Z")}
         options |= {"imagej": True, "metadata": {key: value for key, value in stated.items() if value}}
         if microns:
@@ -275,4 +288,6 @@ def write(image: Image, path: Path, time_step: float | None) -> None:
         stated = {"axes": axes, "TimeIncrement": time_step, "Channel": names and {"Name": list(names)}}
         stated |= {f"PhysicalSize{axis}": size for axis, size in microns.items()}
         options |= {"ome": True, "metadata": {key: value for key, value in stated.items() if value}}
+    if "no_data" in image.metadata:
+        options["extratags"] = [(_NO_DATA, "s", 0, f"{image.metadata['no_data']:.17g}", True)]
     tifffile.imwrite(path, pixels, **options)

@@ -1,11 +1,11 @@
-"""What the image readers share: the size limit, units of length and the choice of a channel."""
+"""What the image readers share: the size limit, units, and the choice of a channel."""
 
 import math
 import os
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -27,7 +27,22 @@ _MILLIMETRES = {
     **dict.fromkeys(("å", "angstrom"), 1e-7),
     "pm": 1e-9,
 }
+_SECONDS = {
+    **dict.fromkeys(("us", "μs", "usec"), 1e-6),
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
+    **dict.fromkeys(("min", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+}
 _LUMA = (0.299, 0.587, 0.114)
+
+
+class Stated(NamedTuple):
+    """The (x, y, z) millimetres of a voxel and the seconds of a frame, each 0 if unknown, and the channels' names."""
+
+    sizes: list[float]
+    time_step: float
+    channels: list[str]
 
 
 def check_size(shape: Sequence[int], max_voxels: int | None) -> None:
@@ -63,6 +78,11 @@ def millimetres(unit: str) -> float | None:
     """
     unescaped = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), unit)
     return _MILLIMETRES.get(unicodedata.normalize("NFKC", unescaped).strip().lower().removesuffix("s"))
+
+
+def seconds(unit: str) -> float:
+    """The duration of a unit as files spell it; 0 if it is unknown."""
+    return _SECONDS.get(unicodedata.normalize("NFKC", unit).strip().lower(), 0.0)
 
 
 def parse_spacing(spacing: float | str | Sequence[float], ndim: int) -> np.ndarray:

@@ -8,9 +8,10 @@ from scipy import ndimage
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.intensity import background_level, box_edges, finite_sample, intensity_range
+from torchmi.intensity import background_level, box_edges, extend_known, finite_sample, intensity_range
 from torchmi.io.components import INTENTS
 from torchmi.io.voxels import as_array, is_colour, opaque
+from torchmi.spline.model import surely_finite
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.linear import Affine, Linear
 from torchmi.transforms.matrices import is_linear, linear_part, nearest_matrix, steps_of
@@ -113,7 +114,7 @@ def resample(
     for index, volume in enumerate(volumes):
         if not labels and volume.dtype in (torch.float16, torch.bfloat16):
             volume = volume.float()
-        move = partial(warp, degree=degree, padding=fills[index % channels], labels=labels)
+        move = partial(_warp_known, degree=degree, padding=fills[index % channels], labels=labels)
         item = transform if transform.batch is None else item_of(transform, index // shared)
         if is_linear(item):
             item = Affine.from_matrix(linear_part(item))
@@ -133,6 +134,20 @@ def resample(
         warped[..., index] = data
     assert warped is not None
     return image.with_data(warped.reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+
+
+def _warp_known(image: Image, transform: Transform, *, grid: Grid, degree: int, padding: float, labels: bool) -> Image:
+    """`warp`, in which a voxel that is NaN or infinite lands as it is, and leaves no trace in its neighbours."""
+    move = partial(warp, transform=transform, grid=grid, labels=labels)
+    if labels or degree == 0 or surely_finite(image.data) or image.data.isfinite().all():
+        return move(image, degree=degree, padding=padding)
+    known = np.isfinite(as_array(image))
+    filled = np.where(known, as_array(image), 0)
+    if known.any():
+        extend_known(filled, known)
+    smooth = move(image.with_data(torch.from_numpy(filled).to(image.data.device)), degree=degree, padding=padding).data
+    nearest = move(image, degree=0).data
+    return Image(torch.where(nearest.isfinite(), smooth, nearest), grid)
 
 
 def _reversed_axes(data: torch.Tensor) -> torch.Tensor:
