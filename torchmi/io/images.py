@@ -14,7 +14,7 @@ from nibabel.filebasedimages import FileBasedImage
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.io import metaimage, nifti, nrrd, pictures, tiff
+from torchmi.io import metaimage, nifti, nrrd, nrrd_keys, pictures, tiff
 from torchmi.io.dicom import frames, volume
 from torchmi.io.files import PICTURE_SUFFIXES, PathLike, is_picture, is_tiff, reading, suffix_of, writing
 from torchmi.io.voxels import EVERY_CHANNEL, Channel, parse_spacing, pick_channel
@@ -128,7 +128,7 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
         image: anything that `load` returns or `register` takes.
         path: with one of the extensions that `load` reads.
         space: NIfTI's code for the world: 1 scanner, 2 aligned, 3 Talairach, 4 MNI, 5 another template.
-        time_step: seconds between the volumes of a NIfTI or TIFF series; by default, what its own file said.
+        time_step: seconds between the volumes of a series; by default, what its own file said.
     """
     check_name(path)
     image = as_image(image, channel="all")
@@ -137,6 +137,8 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
     time_step = time_step or image.metadata.get("time_step")
     with writing(path) as file:
         suffix = suffix_of(file)
+        if suffix not in nrrd.SUFFIXES and (lost := nrrd_keys.only_in_nrrd(image)):
+            warnings.warn(f"{file.name}: the {lost} are lost; `apply` keeps them in a .nrrd", stacklevel=2)
         if suffix in nifti.SUFFIXES:
             mgh = suffix in (".mgz", ".mgh")
             if nifti.is_sheared(image.affine) and not mgh:
@@ -148,7 +150,7 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
         elif suffix in PICTURE_SUFFIXES:
             pictures.write(image, file)
         else:
-            (nrrd if suffix in nrrd.SUFFIXES else metaimage).write(image, file)
+            (nrrd if suffix in nrrd.SUFFIXES else metaimage).write(image, file, time_step)
 
 
 def check_name(path: PathLike) -> None:

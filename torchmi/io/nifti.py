@@ -1,4 +1,4 @@
-"""NIfTI, Analyze and MGZ files, through nibabel."""
+"""NIfTI, Analyze, MGZ and MINC files, through nibabel."""
 
 import math
 import warnings
@@ -28,7 +28,8 @@ except ImportError:
 SUFFIXES = (".nii", ".nii.gz", ".hdr", ".hdr.gz", ".img", ".img.gz", ".mgz", ".mgh")
 
 _MILLIMETRES_PER_UNIT = {1: 1000.0, 3: 0.001}
-_SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
+_SECONDS_PER_UNIT = {0: 1.0, 8: 1.0, 16: 1e-3, 24: 1e-6}
+_SLICE_TIMING = ("slice_code", "slice_start", "slice_end")
 _INTENT_CODES = {"vector": 1007, "ras-vector": 1006, "tensor": 1005}
 _LABEL_CODES = (1002, 1003)
 _OTHER_DIRECTED_CODES = (1004, 1010)
@@ -54,6 +55,9 @@ def from_nibabel(source: Any, max_voxels: int | None = None) -> Image:
     if not isinstance(source, nibabel.spatialimages.SpatialImage):
         raise InputError(f"a {type(source).__name__} is not a voxel image")
     check_size(source.shape, max_voxels)
+    time_step = _time_step(source.header)
+    if hasattr(source.dataobj, "minc_file"):
+        source, time_step = _from_minc(source)
     grid = grid_of(source)
     voxels = read_voxels(source)
     voxels = voxels.reshape(*grid.shape, *(length for length in source.shape[3:] if length > 1), order="A")
@@ -66,12 +70,37 @@ def from_nibabel(source: Any, max_voxels: int | None = None) -> Image:
     image = Image(voxels, grid, channels=channels)
     if isinstance(source.header, nibabel.Nifti1Header):
         _read_meaning(source.header, image)
+    if time_step:
+        image.metadata = {**image.metadata, "time_step": time_step}
     return image
+
+
+def _from_minc(source: Any) -> tuple[Any, float]:
+    """MINC with its spatial axes first, as its matrix has them, and its time step. nibabel tells neither in public."""
+    names, axes = source.dataobj.minc_file._dim_names, source.dataobj.minc_file._dims
+    order = sorted(range(len(names)), key=lambda axis: (not names[axis].endswith("space"), names[axis] != "time"))
+    step = getattr(axes[names.index("time")], "step", 0) if "time" in names else 0
+    voxels = np.asarray(source.dataobj).transpose(order)
+    return nibabel.spatialimages.SpatialImage(voxels, source.affine), abs(float(step))
+
+
+def _time_step(header: Any) -> float:
+    """The seconds between volumes; 0 if the header has none, or its fourth axis is a frequency."""
+    if len(shape := header.get_data_shape()) < 4 or shape[3] < 2:
+        return 0.0
+    unit = 1e-3 if isinstance(header, nibabel.freesurfer.mghformat.MGHHeader) else 1.0
+    if isinstance(header, nibabel.Nifti1Header):
+        unit = _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 0.0)
+    step = float(header.get_zooms()[3]) * unit
+    return step if 0 < step < np.inf else 0.0
 
 
 def _read_meaning(header: Any, image: Image) -> None:
     code, name = int(header["intent_code"]), intent_name(header)
-    notes = {key: value for key, value in _notes(header).items() if key == "time_step"}
+    notes: dict[str, Any] = {"dim_info": header.get_dim_info()} if header["dim_info"] else {}
+    if header["dim_info"] and (header["slice_code"] or header["slice_duration"]):
+        duration = float(header["slice_duration"]) * _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 0.0)
+        notes["slice_timing"] = {name: int(header[name]) for name in _SLICE_TIMING} | {"slice_duration": duration}
     if code:
         notes["nifti_intent"] = code, [float(header[f"intent_p{index}"]) for index in (1, 2, 3)], name
     intent = next((intent for intent, known in _INTENT_CODES.items() if known == code), None)
@@ -175,22 +204,16 @@ def _read_bytes(path: Path, offset: int, count: int) -> np.ndarray:
 
 
 def header_notes(path: Path | None) -> dict[str, Any]:
-    """The `space` and `time_step` of a NIfTI file, for `save` to pass on; empty for any other source."""
+    """The `space` of a NIfTI file, for `save` to pass on; empty for any other source."""
     if path is None or suffix_of(path) not in SUFFIXES or not path.is_file():
         return {}
     try:
         header = open_header(path).header
     except InputError:
         return {}
-    return _notes(header) if isinstance(header, nibabel.Nifti1Header) else {}
-
-
-def _notes(header: Any) -> dict[str, Any]:
-    notes: dict[str, Any] = {"space": int(header["sform_code"] or header["qform_code"] or 1)}
-    if header["dim"][0] > 3 and header["dim"][4] > 1 and header["pixdim"][4] > 0:
-        unit = int(header["xyzt_units"]) & 56
-        notes["time_step"] = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(unit, 1.0)
-    return notes
+    if not isinstance(header, nibabel.Nifti1Header):
+        return {}
+    return {"space": int(header["sform_code"] or header["qform_code"] or 1)}
 
 
 def is_sheared(affine: np.ndarray) -> bool:
@@ -209,13 +232,16 @@ def from_image(image: Image, space: int, time_step: float | None, mgh: bool) -> 
     elif (image.intent and image.intent not in _INTENT_CODES) or (code in _LABEL_CODES and voxels.dtype.kind == "f"):
         code = 0
     if mgh:
-        return to_nibabel(voxels, image.grid)
+        return to_nibabel(voxels, image.grid, time_step=time_step)
     if image.channels in (COLOURS[:3], COLOURS) and voxels.dtype == np.uint8:
         voxels = np.ascontiguousarray(voxels).view([(band, "u1") for band in "RGBA"[: voxels.shape[-1]]])[..., 0]
     elif voxels.ndim == image.ndim + 1 and code in range(1004, 1011):
         # The fourth axis is time, and components come after it.
         voxels = voxels[..., None, :]
     written = to_nibabel(voxels, image.grid, space, time_step)
+    written.header.set_dim_info(*image.metadata.get("dim_info", ()))
+    for field, value in image.metadata.get("slice_timing", {}).items():
+        written.header[field] = value
     if code:
         written.header["intent_code"], written.header["intent_name"] = code, name.encode("latin-1")
         for index, parameter in enumerate(parameters, 1):
@@ -250,7 +276,9 @@ def write(image: Any, path: Path) -> None:
         with GzipFile(path, "wb", 1, mtime=0) if suffix == ".nii.gz" else path.open("wb") as stream:
             image.to_file_map({"image": FileHolder(fileobj=stream)})
     elif suffix in (".mgz", ".mgh"):
-        nibabel.MGHImage(_for_mgh(np.asarray(image.dataobj)), image.affine).to_filename(path)
+        mgh = nibabel.MGHImage(_for_mgh(np.asarray(image.dataobj)), image.affine)
+        mgh.header["tr"] = 1000 * _time_step(image.header) * (image.header.get_xyzt_units()[1] == "sec")
+        mgh.to_filename(path)
     else:
         nibabel.save(image, path)
 

@@ -1,5 +1,7 @@
 """NRRD files. ITK reads their voxels and geometry, but passes over units, kinds of axes and measurement frames."""
 
+import itertools
+import math
 import os
 import re
 import tempfile
@@ -7,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
+from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.io import components, simpleitk
+from torchmi.io import components, nrrd_keys, simpleitk
 from torchmi.io.files import detached_file, suffix_of
-from torchmi.io.voxels import as_array, colour_names, millimetres
+from torchmi.io.voxels import as_array, colour_names, millimetres, seconds
 from torchmi.objects import COLOURS
 
 SUFFIXES = (".nrrd", ".nhdr")
@@ -25,11 +28,28 @@ def read(path: Path, max_voxels: int | None) -> Image:
     lines = _header_lines(path)
     fields = _fields(lines)
     kinds = fields.get("kinds", "").lower().split()
-    kind = next((kind for kind in kinds if kind not in _SPATIAL), "")
-    if kind == "time" or kind.endswith("matrix"):
-        image = _read_as_list(path, lines, kinds, max_voxels)
+    time_step = _time_step(fields, kinds)
+    if _space(fields) in ("rast", "last", "lpst", "sxt", "3rht", "3lht"):
+        changes, time_step = _without_time(fields, kinds)
+        kinds = changes["kinds"].split()
     else:
-        image = Image(simpleitk.read(path, "NrrdImageIO", max_voxels))
+        changes = {"kinds": " ".join(kind if kind in _SPATIAL else "list" for kind in kinds)}
+    kind = next((kind for kind in kinds if kind not in _SPATIAL), "")
+    if "space" in changes or kind == "time" or kind.endswith("matrix"):
+        # SimpleITK opens no tensors, and takes time for a direction, so it gets a header that calls either a list.
+        found = _read_changed(path, lines, changes, max_voxels)
+    else:
+        found = Image(simpleitk.read(path, "NrrdImageIO", max_voxels))
+    if fields.get("encoding", "").lower() in ("gz", "gzip"):
+        for file, skipped in _voxel_files(path, lines):
+            simpleitk.check_sum(file, skipped + int(fields.get("lineskip", 0)))
+    image = _with_meaning(found, kind, fields)
+    notes = nrrd_keys.read(lines, math.prod(image.shape[image.ndim :]), _frame_in_lps(fields, image.ndim))
+    image.metadata = {**found.metadata, **notes, **({"time_step": time_step} if time_step else {})}
+    return image
+
+
+def _with_meaning(image: Image, kind: str, fields: dict[str, str]) -> Image:
     grid = Grid(image.grid.shape, _in_millimetres(image.affine, fields))
     if "masked" in kind:
         # The first component is a confidence.
@@ -58,27 +78,86 @@ def _fields(lines: list[bytes]) -> dict[str, str]:
     return {match[1].replace(" ", "").lower(): match[2].strip() for match in matches if match}
 
 
-def _read_as_list(path: Path, lines: list[bytes], kinds: list[str], max_voxels: int | None) -> Image:
-    """SimpleITK opens no tensors, and takes time for a direction, so it gets a header that calls either a list."""
+def _space(fields: dict[str, str]) -> str:
+    """The initials of the world's name."""
+    space = fields.get("space", "").lower()
+    return "".join(word[0] for word in space.split("-")) if "-" in space else space
+
+
+def _quoted(text: str) -> list[str]:
+    return re.findall(r'"([^"]*)"', text)
+
+
+def _time_step(fields: dict[str, str], kinds: list[str]) -> float:
+    """The seconds along an axis that is called time, or has a unit of time; 0 if there is none."""
+    units = _quoted(fields.get("units", "")) or [""] * len(kinds)
+    for kind, step, unit in zip(kinds, fields.get("spacings", "").split(), units, strict=False):
+        if (duration := abs(float(step)) * seconds(unit or "s" * (kind == "time"))) > 0:
+            return duration
+    return 0.0
+
+
+def _without_time(fields: dict[str, str], kinds: list[str]) -> tuple[dict[str, str], float]:
+    """The fields that make a list of a world's fourth axis, because ITK brings only 3-D worlds into LPS; its step."""
+
+    def vectors(name: str) -> list[list[float]]:
+        found = re.findall(r"\((.*?)\)|none", fields.get(name, ""))
+        return [[*map(float, vector.split(","))] if vector else [0.0] * 4 for vector in found]
+
+    def spell(rows: list[list[float]]) -> str:
+        return " ".join(str(tuple(row[:3])).replace(" ", "") for row in rows)
+
+    steps = vectors("spacedirections")
+    spatial = [any(step[:3]) for step in steps]
+    if sum(spatial) != 3 or len(steps) > 4 or any(step[3] for step in steps if any(step[:3])):
+        raise InputError("a space with time is read if three axes run through space alone, and there is one other")
+    name = fields["space"].lower()
+    changes = {
+        "space": name.removesuffix("-time") if "-" in name else name[:3],
+        "kinds": " ".join("domain" if in_space else "list" for in_space in spatial),
+        "space directions": " ".join(spell([step]) if any(step[:3]) else "none" for step in steps),
+        "space origin": spell(vectors("spaceorigin")),
+        **dict.fromkeys(("space units", "measurement frame"), ""),
+    }
+    unit = "".join(_quoted(fields.get("spaceunits", ""))[3:]) or "s"
+    return changes, max(abs(step[3]) for step in steps) * seconds(unit)
+
+
+def _voxel_files(path: Path, lines: list[bytes]) -> list[tuple[Path, int]]:
+    """Each file that holds voxels, with the number of lines of this header in it."""
+    at = next((index for index, line in enumerate(lines) if re.match(rb"(?i)data ?file:", line)), None)
+    if at is None:
+        return [(path, len(lines) + 1)]
+    names = [os.fsdecode(lines[at].partition(b":")[2]).strip()]
+    if re.fullmatch(r"LIST( \d)?", names[0]):
+        names = [*map(os.fsdecode, lines[at + 1 :])]
+    elif pattern := re.fullmatch(r"(.*%.*?) +(-?\d+) +(-?\d+) +(-?\d+)( \d)?", names[0]):
+        first, last, step = map(int, pattern.groups()[1:4])
+        names = [pattern[1] % number for number in range(first, last + (1 if step > 0 else -1), step)]
+    return [(path.absolute().parent / name, 0) for name in names]
+
+
+def _read_changed(path: Path, lines: list[bytes], changes: dict[str, str], max_voxels: int | None) -> Image:
+    """The image under a header with other fields, and without those that are empty."""
+    files, skipped = zip(*_voxel_files(path, lines), strict=True)
     fields = _fields(lines)
-    if "time" not in kinds or "time" not in fields.get("space", "").lower():
-        kinds = [kind if kind in _SPATIAL else "list" for kind in kinds]
-    changed = [line for line in lines if not re.match(rb"(?i)(kinds|data ?file):", line)]
-    changed.append(f"kinds: {' '.join(kinds)}".encode())
-    if "datafile" not in fields:
-        changed.append(b"line skip: %d" % (len(lines) + 1))
+    changes = changes | {"line skip": str(skipped[0] + int(fields.get("lineskip", 0)))}
+    names = "|".join(name.replace(" ", " ?") for name in (*changes, "data file")).encode()
+    header = itertools.takewhile(lambda line: not re.match(rb"(?i)data ?file: *LIST( \d)?$", line), lines)
+    kept = [line for line in header if not re.match(rb"(?i)(%s):" % names, line)]
+    kept += [f"{name}: {value}".encode() for name, value in changes.items() if value]
     with tempfile.TemporaryDirectory() as folder:
-        voxel_file = path.absolute().parent / fields.get("datafile", path.name)
-        if voxel_file.is_file():
-            Path(folder, "voxels").symlink_to(voxel_file)
-            voxel_file = Path("voxels")
-        Path(folder, "a.nhdr").write_bytes(b"\n".join([*changed, b"data file: " + os.fsencode(voxel_file), b""]))
+        for index, file in enumerate(files):
+            simpleitk.alias(file, Path(folder, str(index)))
+        axes_in_each = re.search(r"(?:LIST|(?: +-?\d+){3})( \d)$", fields.get("datafile", ""))
+        listed = f"%d 0 {len(files) - 1} 1{axes_in_each[1] if axes_in_each else ''}" if len(files) > 1 else "0"
+        Path(folder, "a.nhdr").write_bytes(b"\n".join([*kept, f"data file: {listed}".encode(), b""]))
         return Image(simpleitk.read(Path(folder, "a.nhdr"), "NrrdImageIO", max_voxels))
 
 
 def _in_millimetres(affine: np.ndarray, fields: dict[str, str]) -> np.ndarray:
     """Units belong to the world's axes, or to the array's if the file has no world."""
-    stated = re.findall(r'"([^"]*)"', fields.get("spaceunits") or fields.get("units", ""))
+    stated = _quoted(fields.get("spaceunits") or fields.get("units", ""))
     if "spaceunits" not in fields and "kinds" in fields:
         kinds = fields["kinds"].lower().split()
         stated = [unit for unit, kind in zip(stated, kinds, strict=False) if kind in _SPATIAL]
@@ -89,14 +168,13 @@ def _in_millimetres(affine: np.ndarray, fields: dict[str, str]) -> np.ndarray:
 
 
 def _frame_in_lps(fields: dict[str, str], ndim: int) -> np.ndarray:
-    space = fields.get("space", "").lower()
-    initials = "".join(word[0] for word in space.split("-")) if "-" in space else space
     frame = np.array(re.findall(r"[^\s(),]+", fields.get("measurementframe", "")), np.float64)
-    frame = frame.reshape(ndim, ndim).T if frame.size == ndim**2 else np.eye(ndim)
-    return np.diag(_SIGNS_IN_LPS.get(initials[:3], (1, 1, 1))[:ndim]) @ frame
+    side = math.isqrt(frame.size)
+    frame = frame.reshape(side, side).T[:ndim, :ndim] if frame.size == side**2 >= ndim**2 else np.eye(ndim)
+    return np.diag(_SIGNS_IN_LPS.get(_space(fields)[:3], (1, 1, 1))[:ndim]) @ frame
 
 
-def write(image: Image, path: Path) -> None:
+def write(image: Image, path: Path, time_step: float | None = None) -> None:
     """Write (*spatial[, T]) voxels, with the kind of their last axis."""
     kind = _COLOUR_KINDS.get(image.channels, "list")
     if image.intent in components.INTENTS:
@@ -108,8 +186,9 @@ def write(image: Image, path: Path) -> None:
         f"({','.join(map(repr, column))})" for column in (simpleitk.lps_flip(ndim) @ image.affine + 0.0)[:-1].T.tolist()
     )
     extra = voxels.ndim - ndim
+    timing = [f"spacings: {time_step}{' nan' * ndim}", 'units: "s"' + ' ""' * ndim] if time_step and extra else []
     lines = [
-        "NRRD0004",
+        "NRRD0005" if "gradients" in image.metadata else "NRRD0004",
         f"type: {({'float32': 'float', 'float64': 'double'}).get(voxels.dtype.name, voxels.dtype.name)}",
         f"dimension: {voxels.ndim}",
         "space: left-posterior-superior" if ndim == 3 else "space dimension: 2",
@@ -119,6 +198,8 @@ def write(image: Image, path: Path) -> None:
         "endian: little",
         "encoding: raw",
         f"space origin: {origin}",
+        *timing * (kind == "list"),
+        *nrrd_keys.lines_of(image),
         f"data file: ./{detached_file(path).name}" if detached else "",
     ]
     simpleitk.write(lines, voxels, path, detached)

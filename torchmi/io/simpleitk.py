@@ -4,6 +4,7 @@ It does not write them: it takes a name in capitals or with a percent sign for a
 are a series or a tensor, and hides why a write failed.
 """
 
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,13 @@ from torchmi.errors import InputError, is_out_of_memory
 from torchmi.image import Image
 from torchmi.io.files import detached_file, require
 from torchmi.io.voxels import as_array, check_size
+
+try:
+    from isal import isal_zlib as zlib
+except ImportError:
+    import zlib  # type: ignore[no-redef]
+
+_CHUNK_BYTES = 1 << 16
 
 
 def lps_flip(ndim: int) -> np.ndarray:
@@ -36,6 +44,33 @@ def read(path: Path, kind: str, max_voxels: int | None) -> Any:
         # ITK's message opens with lines that locate its own source.
         cause = str(error).strip().splitlines()[-1].split("): ")[-1]
         raise InputError(f"the file is truncated or damaged: {cause}") from error
+
+
+def check_sum(path: Path, skipped_lines: int, skipped_bytes: int = 0) -> None:
+    """Refuse compressed voxels that are damaged. ITK stops before their checksum, or passes over a wrong one."""
+    with path.open("rb") as stream:
+        for _ in range(skipped_lines):
+            stream.readline()
+        stream.read(skipped_bytes)
+        chunk = stream.read(_CHUNK_BYTES)
+        inflater = zlib.decompressobj(zlib.MAX_WBITS + 16 * chunk.startswith(b"\x1f\x8b"))
+        try:
+            while chunk and not inflater.eof:
+                inflater.decompress(chunk)
+                chunk = stream.read(_CHUNK_BYTES)
+        except zlib.error as error:
+            raise InputError(f"the compressed voxels are damaged: {error}") from error
+    if not inflater.eof:
+        raise InputError("the compressed voxels are truncated or damaged")
+
+
+def alias(file: Path, name: Path) -> None:
+    """Give a file a name that ITK takes for no pattern or keyword."""
+    try:
+        name.symlink_to(file.absolute())
+    except OSError:
+        # Windows lets few accounts make links.
+        shutil.copyfile(file, name)
 
 
 def stored_voxels(image: Image, path: Path) -> np.ndarray:

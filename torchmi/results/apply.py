@@ -21,9 +21,9 @@ from torchmi.io.images import ImageLike, as_image
 from torchmi.io.pictures import in_units_of
 from torchmi.io.transforms import GridLike, Placed, as_field, as_grid, as_linear, load_placed
 from torchmi.results.reorient import reorient, rotate_gradients
-from torchmi.results.resample import item_of, resample
+from torchmi.results.resample import mean_matrices, resample, with_turned_notes
 from torchmi.transforms.base import Chain, Transform
-from torchmi.transforms.matrices import is_linear, linear_part, nearest_matrix, steps_of
+from torchmi.transforms.matrices import is_linear, linear_part, steps_of
 from torchmi.transforms.own import for_any_points
 
 if TYPE_CHECKING:
@@ -84,6 +84,7 @@ def apply(
         if not is_linear(mapping) or mapping.batch is not None:
             raise InputError("a header holds one matrix, so a deformation or a series' motion must be resampled")
         moved = image.with_data(image.data, Grid(source.shape, np.linalg.inv(linear_part(mapping)) @ source.affine))
+        moved = with_turned_notes(moved, source, mapping)
     else:
         if inverse and not is_linear(mapping):
             probes = np.random.default_rng(0).random((2000, grid.ndim)) * (np.array(grid.shape) - 1)
@@ -151,10 +152,8 @@ def apply_to_bvecs(
         raise InputError(f"{mapping.batch} transforms need a series of as many volumes, not {count}")
     if not is_linear(mapping):
         warnings.warn("a deformation turns each voxel differently; the b-vectors follow its mean", stacklevel=2)
-    items = [mapping] if mapping.batch is None else [item_of(mapping, index) for index in range(count)]
-    matrices = np.array([linear_part(one) if is_linear(one) else nearest_matrix(one, grid)[0] for one in items])
     rows = given.shape == (3, count)
-    turned = rotate_gradients(given.T if rows else given, matrices, source, grid)
+    turned = rotate_gradients(given.T if rows else given, mean_matrices(mapping, grid), source, grid)
     return turned.T if rows else turned
 
 

@@ -71,8 +71,7 @@ def _save_warped(result: Outcome, stage: Path) -> None:
     is_series = moving.data.ndim > moving.ndim
     if not grid.picture or (is_series and not moving.grid.picture):
         space = header_notes(result.sources.get("fixed")).get("space", 1)
-        time_step = header_notes(result.sources.get("moving")).get("time_step")
-        save(result.warped, stage / layout.WARPED, space=space, time_step=time_step)
+        save(result.warped, stage / layout.WARPED, space=space)
         return
     # A picture comes out with all the channels that it came with, whichever was registered.
     warped = resample(moving.original, result.transform, grid) if moving.original else result.warped

@@ -1,18 +1,21 @@
 """Turning vectors, tensors and diffusion gradients with the anatomy that they describe."""
 
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import torch
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.io import components
+from torchmi.io import components, nrrd_keys
 from torchmi.io.voxels import as_array
 from torchmi.transforms.base import Transform
 from torchmi.transforms.matrices import is_linear, linear_part
 
 _POINTS_AT_ONCE = 1 << 17
+_ALONG = np.cos(np.radians(30))
 
 
 def reorient(moved: Image, source: Grid, mapping: Transform, *, guessed: bool) -> Image:
@@ -58,3 +61,21 @@ def rotate_gradients(bvecs: np.ndarray, matrices: np.ndarray, source: Grid, targ
     before, after = (components.frame_of("fsl-vector", grid) for grid in (source, target))
     rotation = after.T @ components.nearest_rotation(matrices[..., :-1, :-1]).swapaxes(-1, -2) @ before
     return components.rotated(bvecs, rotation, "fsl-vector")
+
+
+def turn_notes(notes: Mapping[str, Any], matrices: np.ndarray, source: Grid, target: Grid) -> dict[str, Any]:
+    """An image's metadata after the (T or 1, D+1, D+1) fixed-to-moving maps have brought it onto `target`."""
+    turned, linear = dict(notes), matrices[:, :-1, :-1]
+    if "gradients" in notes:
+        turned["gradients"] = nrrd_keys.turned(notes["gradients"], components.nearest_rotation(linear).swapaxes(1, 2))
+    if "dim_info" in notes:
+        # Row i is the source's axis i along the target's axes. One that lies between them has no name there.
+        before, after = (components.frame_of("voxel-vector", grid) for grid in (source, target))
+        cosines = before.T @ components.nearest_rotation(linear[0]) @ after
+        lands = {axis: int(np.abs(row).argmax()) for axis, row in enumerate(cosines) if np.abs(row).max() > _ALONG}
+        turned["dim_info"] = tuple(map(lands.get, notes["dim_info"]))
+        old, new = notes["dim_info"][2], turned["dim_info"][2]
+        same = new is not None and cosines[old, new] > 0 and source.shape[old] == target.shape[new]
+        if not (same and np.isclose(source.spacing[old], target.spacing[new], rtol=1e-3)):
+            turned.pop("slice_timing", None)
+    return turned

@@ -1,5 +1,6 @@
 """The warp as files need it: a background that suits the image, and a series one volume at a time."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchmi.image import Grid, Image
 from torchmi.intensity import background_level, box_edges, extend_known, finite_sample, intensity_range
 from torchmi.io.components import INTENTS
 from torchmi.io.voxels import as_array, is_colour, opaque
+from torchmi.results.reorient import turn_notes
 from torchmi.spline.model import surely_finite
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.linear import Affine, Linear
@@ -128,12 +130,28 @@ def resample(
         else:
             data = move(Image(volume, image.grid), item, grid=grid).data
         if image.data.ndim == image.ndim:
-            return image.with_data(data, grid)
+            return with_turned_notes(image.with_data(data, grid), image.grid, transform)
         if warped is None:
             warped = _reversed_axes(data.new_empty(len(volumes), *grid.shape[::-1]))
         warped[..., index] = data
     assert warped is not None
-    return image.with_data(warped.reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+    moved = image.with_data(warped.reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+    return with_turned_notes(moved, image.grid, transform)
+
+
+def with_turned_notes(moved: Image, source: Grid, transform: Transform) -> Image:
+    """`moved`, once what its header says of directions has followed the anatomy from the grid `source`."""
+    if moved.metadata.keys() & {"gradients", "dim_info"}:
+        if "gradients" in moved.metadata and not is_linear(transform):
+            warnings.warn("a deformation turns each voxel differently; the gradients follow its mean", stacklevel=3)
+        moved.metadata = turn_notes(moved.metadata, mean_matrices(transform, moved.grid), source, moved.grid)
+    return moved
+
+
+def mean_matrices(transform: Transform, grid: Grid) -> np.ndarray:
+    """(B or 1, D+1, D+1): the matrix of each transform of a batch, or the nearest one over `grid`."""
+    items = [transform] if transform.batch is None else [item_of(transform, index) for index in range(transform.batch)]
+    return np.array([linear_part(one) if is_linear(one) else nearest_matrix(one, grid)[0] for one in items])
 
 
 def _warp_known(image: Image, transform: Transform, *, grid: Grid, degree: int, padding: float, labels: bool) -> Image:
