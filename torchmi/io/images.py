@@ -66,7 +66,7 @@ def load(
     with reading(path) as file:
         suffix = suffix_of(file)
         if file.is_dir() or (suffix not in SUFFIXES and frames.is_dicom(file)):
-            image = volume.read(file, series, channel == "stored", max_voxels)
+            image = volume.read(file, series, channel == "stored", max_voxels, sized=spacing is not None)
         elif suffix in (*metaimage.SUFFIXES, *nrrd.SUFFIXES):
             image = _as_channels((nrrd if suffix in nrrd.SUFFIXES else metaimage).read(file, max_voxels), channel)
         elif suffix in nifti.SUFFIXES or not is_picture(file):

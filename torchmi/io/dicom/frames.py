@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,24 +12,23 @@ from typing import Any
 import numpy as np
 
 from torchmi.errors import InputError
-from torchmi.io.files import cause_of, require
+from torchmi.io.dicom.tags import Tags, library, pixel_size
+from torchmi.io.files import cause_of
 from torchmi.io.voxels import check_size
 
+SIZE_HINT = "--spacing sets it"
+
 _SUFFIXES = (".dcm", ".dicom", ".ima")
-_GROUPS = (
-    *("PlanePositionSequence", "PlaneOrientationSequence", "PixelMeasuresSequence", "FrameContentSequence"),
-    *("PixelValueTransformationSequence", "MREchoSequence", "MRTimingAndRelatedParametersSequence"),
-    *("MRImageFrameTypeSequence", "CTImageFrameTypeSequence", "PETFrameTypeSequence"),
-    *("CardiacSynchronizationSequence", "MRDiffusionSequence"),
-)
 # What tells apart the frames at one place, most telling first.
 _ORDER = (
     *("AcquisitionNumber", "FrameAcquisitionNumber", "FrameReferenceTime", "AcquisitionDate", "AcquisitionTime"),
-    *("TriggerTime", "NominalCardiacTriggerDelayTime", "InstanceNumber"),
+    *("TriggerTime", "NominalCardiacTriggerDelayTime", "TemporalPositionTimeOffset", "InstanceNumber"),
 )
 _WEIGHTING = ("DiffusionBValue", "DiffusionGradientOrientation", "InversionTime", "FlipAngle")
-_PHILIPS_FRAME, _PHILIPS_SLOPE = 0x2005140F, 0x2005100E
-_MOSAIC_COUNT, _GE_COMPONENT = 0x0019100A, 0x0043102F
+_TIMES = ("TriggerTime", "NominalCardiacTriggerDelayTime", "FrameReferenceTime")
+_FILM = ("FrameTime", "FrameTimeVector")
+_PHILIPS_SLOPE, _GE_COMPONENT = 0x2005100E, 0x0043102F
+_MOSAIC_COUNT, _SIEMENS_PROTOCOL = 0x0019100A, 0x00291020
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,8 @@ class Frame:
     """One slice of one file. Geometry is LPS.
 
     Args:
-        index: among the file's frames, or among the tiles of a mosaic that has `tiles` to a side.
+        index: among the file's frames, or among the tiles of a mosaic that has `tiles` to a side. A slide is one
+            frame, made of all the file's.
         shape: (columns, rows).
         position: of the first pixel, if the file gives it.
         axes: (2, 3) steps to the next column and to the next row.
@@ -47,6 +48,9 @@ class Frame:
         moment: the time point, where the file names it outright.
         weighting: the b-value, gradient and other settings that all slices of a volume share.
         order: sorts the frames that lie at one place.
+        time: in seconds from any start.
+        doubts: what had to be guessed of its size and place.
+        fault: why it cannot be read.
     """
 
     path: Path
@@ -70,17 +74,15 @@ class Frame:
     acquisition: float
     order: tuple[float, ...]
     time_step: float
+    time: float
+    doubts: tuple[str, ...]
+    fault: str = ""
 
     @property
     def normal(self) -> np.ndarray:
         """The unit vector that makes the frame's axes right-handed."""
         normal = np.cross(*self.axes)
         return normal / np.linalg.norm(normal)
-
-
-def library() -> Any:
-    """pydicom, or the line that says how to install it."""
-    return require("pydicom", "formats", "DICOM")
 
 
 def is_dicom(path: Path) -> bool:
@@ -124,42 +126,6 @@ def _checked_frames(file: Path, max_voxels: int | None, named: bool) -> list[Fra
         raise InputError(f"{file.name}: {said}" if named else said) from error
 
 
-class _Tags:
-    """The tags of a frame: its own, then those that the frames share, then the file's."""
-
-    def __init__(self, header: Any, index: int) -> None:
-        own, shared = header.get("PerFrameFunctionalGroupsSequence"), header.get("SharedFunctionalGroupsSequence")
-        groups = [*([own[index]] if own else []), *(shared or [])]
-        self.sources = [item for group in groups for name in _GROUPS for item in group.get(name) or []]
-        self.sources += [item for one in self.sources for item in one.get("DiffusionGradientDirectionSequence") or []]
-        self.sources += [item for group in groups if _PHILIPS_FRAME in group for item in _items(group[_PHILIPS_FRAME])]
-        self.sources += [header, *(header.get("DetectorInformationSequence") or [])[:1]]
-        self.tag_of = library().datadict.tag_for_keyword
-
-    def get(self, *names: str | int) -> Any:
-        for name in names:
-            tag = name if isinstance(name, int) else self.tag_of(name)
-            for source in self.sources:
-                if tag in source and not source[tag].is_empty:
-                    return source[tag].value
-        return None
-
-    def number(self, *names: str | int, default: float = 0.0) -> float:
-        try:
-            return float(np.ravel(value)[0]) if (value := self.get(*names)) is not None else default
-        except ValueError:
-            return default
-
-    def private(self, tag: int, dtype: str) -> float:
-        """A vendor's number, which is raw bytes where the file does not say its type."""
-        value = self.get(tag)
-        return float(np.frombuffer(value, dtype, 1)[0]) if isinstance(value, bytes) else self.number(tag)
-
-
-def _items(element: Any) -> list[Any]:
-    return list(element.value) if element.VR == "SQ" else []
-
-
 def _frames(header: Any, file: Path, max_voxels: int | None) -> Iterator[Frame]:
     kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
     if "Rows" not in header and (not kind or "Image Storage" in kind.name):
@@ -168,30 +134,34 @@ def _frames(header: Any, file: Path, max_voxels: int | None) -> Iterator[Frame]:
         return
     count = int(header.get("NumberOfFrames") or 1)
     check_size([header.Columns, header.Rows, count], max_voxels)
+    if count > 1 and "TotalPixelMatrixColumns" in header:
+        yield _slide(_frame(header, Tags(header, 0), file, 0), header, count)
+        return
     for index in range(count):
-        tags = _Tags(header, index)
+        tags = Tags(header, index)
         frame = _frame(header, tags, file, index)
-        if count > 1 and not header.get("PerFrameFunctionalGroupsSequence"):
-            frame = _placed_by_offset(frame, header)
+        if count > 1 and (frame.position is None or not header.get("PerFrameFunctionalGroupsSequence")):
+            frame = _placed_by_offset(frame, header, tags)
         if "MOSAIC" in frame.kind:
             yield from _tiles(frame, header, tags)
         else:
             yield frame
 
 
-def _frame(header: Any, tags: _Tags, file: Path, index: int) -> Frame:
+def _frame(header: Any, tags: Tags, file: Path, index: int) -> Frame:
     maker, modality = str(header.get("Manufacturer", "")).upper(), header.get("Modality")
-    # PixelSpacing has the distance between rows first.
-    sizes = np.resize(np.array(tags.get("PixelSpacing", "ImagerPixelSpacing") or 1, np.float64), 2)[::-1]
-    directions = np.array(tags.get("ImageOrientationPatient") or np.eye(2, 3), np.float64).reshape(2, 3)
-    position = tags.get("ImagePositionPatient")
+    sizes, doubt = pixel_size(tags)
+    # Ultrasound has a world of its own, and seldom says where the patient lies in it.
+    world = "Volume" if tags.get("ImagePositionVolume") and not tags.get("ImagePositionPatient") else "Patient"
+    directions = np.array(tags.get(f"ImageOrientation{world}") or np.eye(2, 3), np.float64).reshape(2, 3)
+    position = tags.get(f"ImagePosition{world}")
     slope, intercept = tags.number("RescaleSlope", "DoseGridScaling") or 1.0, tags.number("RescaleIntercept")
     if modality == "MR" and "PHILIPS" in maker and (scale := tags.private(_PHILIPS_SLOPE, "<f4")) > 0:
         # Philips' rescale is for display. These values, which dcm2niix gives too, compare across frames and scans.
         slope, intercept = 1 / scale, intercept / (slope * scale)
     words = tags.get("FrameType", "ImageType") or []
     kind = [words] if isinstance(words, str) else list(words)
-    kind += filter(None, [tags.get("ComplexImageComponent"), "SEGMENTATION" * (modality == "SEG")])
+    kind += filter(None, [tags.get("ComplexImageComponent", "DataType"), "SEGMENTATION" * (modality == "SEG")])
     if modality == "MR" and maker.startswith("GE") and (part := int(tags.private(_GE_COMPONENT, "<i2"))) in (1, 2, 3):
         kind.append(("PHASE", "REAL", "IMAGINARY")[part - 1])
     timed = modality == "MR" and not tags.number("TriggerTime", "NominalCardiacTriggerDelayTime")
@@ -216,23 +186,69 @@ def _frame(header: Any, tags: _Tags, file: Path, index: int) -> Frame:
         weighting=str([tags.get(name) for name in _WEIGHTING]) if modality == "MR" else "",
         acquisition=tags.number("AcquisitionNumber"),
         order=(*map(tags.number, _ORDER), *np.ravel(tags.get("DimensionIndexValues") or []).tolist(), index),
-        time_step=(tags.number("FrameTime") or timed * tags.number("RepetitionTime")) / 1000,
+        time_step=(tags.number("FrameTime") or _mean_step(tags) or timed * tags.number("RepetitionTime")) / 1000,
+        time=tags.number("TemporalPositionTimeOffset") or tags.number(*_TIMES) / 1000,
+        doubts=(f"{doubt}; {SIZE_HINT}",) if doubt else (),
     )
 
 
-def _placed_by_offset(frame: Frame, header: Any) -> Frame:
-    """Dose grids and SPECT give the first frame's position only. Frames without a distance are a film."""
-    if offsets := header.get("GridFrameOffsetVector"):
+def _mean_step(tags: Tags) -> float:
+    """The milliseconds between the frames of a film that lists each step, from a first of 0."""
+    steps = np.ravel(tags.get("FrameTimeVector") or 0)[1:]
+    return float(steps.mean()) if steps.size else 0.0
+
+
+def _placed_by_offset(frame: Frame, header: Any, tags: Tags) -> Frame:
+    """Dose grids, SPECT, OCT and captures give at most the first frame's position. Frames with times are a film."""
+    place, film = tags.number("InStackPositionNumber"), tags.get(*_FILM, "TimeSliceVector") or frame.moment
+    if offsets := header.get("GridFrameOffsetVector") or header.get("SliceLocationVector"):
         offset = float(offsets[frame.index]) - float(offsets[0])
-    elif frame.pitch and not ("FrameTime" in header or "FrameTimeVector" in header):
+    elif not tags.get(*_FILM) and (place or (frame.pitch and not frame.moment) or header.get("Modality") == "OPT"):
         slices = header.get("SliceVector")
-        offset = float(header.SpacingBetweenSlices) * (int(slices[frame.index]) - 1 if slices else frame.index)
+        pitch, frame = _pitch(frame, tags.number("SpacingBetweenSlices"))
+        offset = pitch * (int(place or (slices[frame.index] if slices else frame.index + 1)) - 1)
+        if not _is_raster(tags, Tags(header, 0)):
+            frame = replace(frame, fault="its B-scans are radial or circular, so they make no regular volume")
     else:
-        return frame
+        doubt = "it does not say whether its frames are slices or times, and they are taken as times"
+        return frame if film else replace(frame, doubts=(*frame.doubts, doubt))
     return replace(frame, position=(np.zeros(3) if frame.position is None else frame.position) + offset * frame.normal)
 
 
-def _tiles(frame: Frame, header: Any, tags: _Tags) -> Iterator[Frame]:
+def _pitch(frame: Frame, stated: float) -> tuple[float, Frame]:
+    """The distance between slices that have no positions, and the frame with a doubt if that is a guess."""
+    if stated:
+        return stated, frame
+    doubt = f"it states no distance between slices, so {'their thickness' if frame.thickness else '1 mm'} is taken"
+    return frame.thickness or 1.0, replace(frame, doubts=(*frame.doubts, f"{doubt}; {SIZE_HINT}"))
+
+
+def _is_raster(tags: Tags, first: Tags) -> bool:
+    """Whether a B-scan's line on the photograph of the eye, if it has one, runs as the first one's does."""
+    lines = [np.reshape(one.get("ReferenceCoordinates") or np.zeros(4), (-1, 2)) for one in (tags, first)]
+    ours, theirs = (line[-1] - line[0] for line in lines)
+    straight = tags.get("OphthalmicImageOrientation") != "NONLINEAR"
+    return straight and bool(np.linalg.norm(ours - theirs) <= 0.02 * np.linalg.norm(theirs))
+
+
+def _slide(tile: Frame, header: Any, count: int) -> Frame:
+    shape = int(header.TotalPixelMatrixColumns), int(header.TotalPixelMatrixRows)
+    needed = np.ceil(np.divide(shape, tile.shape)).prod()
+    whole = header.get("DimensionOrganizationType") == "TILED_FULL" and count == needed
+    fault = "a slide is read only if its tiles fill one plane in order (TILED_FULL); convert it to OME-TIFF"
+    return replace(tile, shape=shape, fault="" if whole else fault)
+
+
+def _pitch_in_protocol(header: Any) -> float:
+    """The distance between the first two slices in Siemens' list, which leaves out coordinates that are 0."""
+    text = header[_SIEMENS_PROTOCOL].value if _SIEMENS_PROTOCOL in header else b""
+    places = np.zeros((2, 3))
+    for index, axis, value in re.findall(rb"asSlice\[([01])]\.sPosition\.d(Sag|Cor|Tra)\s*=\s*(\S+)", text or b""):
+        places[int(index), (b"Sag", b"Cor", b"Tra").index(axis)] = float(value)
+    return math.dist(*places)
+
+
+def _tiles(frame: Frame, header: Any, tags: Tags) -> Iterator[Frame]:
     """The slices of a Siemens mosaic. Its position is that of one slice as large as the whole, about their centre."""
     with warnings.catch_warnings(action="ignore"):
         from nibabel.nicom import csareader
@@ -248,7 +264,8 @@ def _tiles(frame: Frame, header: Any, tags: _Tags) -> Iterator[Frame]:
     if normal is None:
         said = "the Siemens tag that orders a mosaic's slices has been removed; check that the volume is not mirrored"
         warnings.warn(f"{frame.path.parent}: {said}", stacklevel=2)
-    step = frame.normal * (frame.pitch or frame.thickness) * (1 if normal is None else np.sign(frame.normal @ normal))
+    pitch, frame = _pitch(frame, frame.pitch or _pitch_in_protocol(header))
+    step = frame.normal * pitch * (1 if normal is None else np.sign(frame.normal @ normal))
     shape = frame.shape[0] // side, frame.shape[1] // side
     corner = frame.position + np.subtract(frame.shape, shape) / 2 @ frame.axes
     for index in range(count):

@@ -1,17 +1,17 @@
 """The voxels and geometry of one stack of frames."""
 
+import math
 import warnings
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from torchmi.errors import InputError
 from torchmi.image import Image
-from torchmi.io.dicom.frames import Frame, find_frames, library
+from torchmi.io.dicom.frames import SIZE_HINT, Frame, find_frames
+from torchmi.io.dicom.pixels import read_pixels
 from torchmi.io.dicom.stacks import Stack, choose, find_stacks, positions
-from torchmi.io.files import first_line
 from torchmi.io.simpleitk import lps_flip
 from torchmi.io.voxels import check_size, colour_names
 
@@ -19,12 +19,18 @@ from torchmi.io.voxels import check_size, colour_names
 _EVEN = 0.1
 
 
-def read(path: Path, series: int | str | None, labels: bool, max_voxels: int | None) -> Image:
-    """(columns, rows, slices[, T][, C]) voxels from a file or folder. Uneven `labels` are never blended."""
+def read(path: Path, series: int | str | None, labels: bool, max_voxels: int | None, sized: bool) -> Image:
+    """(columns, rows, slices[, T][, C]) voxels from a file or folder. Uneven `labels` are never blended.
+
+    `sized` says that the caller knows the voxels' size, so that a guess needs no warning.
+    """
     stack = choose(find_stacks(find_frames(path, max_voxels)), series, path)
     first = stack.first
-    if stack.fault:
-        raise InputError(stack.fault)
+    if fault := stack.fault or next((frame.fault for frame in stack.volumes[0] if frame.fault), None):
+        raise InputError(fault)
+    for doubt in first.doubts:
+        if not (sized and doubt.endswith(SIZE_HINT)):
+            warnings.warn(f"{path}: {doubt}", stacklevel=2)
     if "SEGMENTATION" in first.kind or "VFRAME" in first.kind:
         raise InputError("DICOM segmentations and UIH's grids of slices are not read; convert it to NIfTI")
     step, heights = _slices(stack, path, accept_gaps=series is not None)
@@ -40,8 +46,14 @@ def read(path: Path, series: int | str | None, labels: bool, max_voxels: int | N
     channels, several = colour_names(voxels.shape[4]), len(stack.volumes) > 1
     voxels = voxels.squeeze(tuple(axis for axis in (3, 4) if voxels.shape[axis] == 1))
     image = Image(voxels, lps_flip(3) @ affine, intent="series" if several else None, channels=channels)
-    image.metadata = {"time_step": first.time_step} if several and first.time_step else {}
+    if several and (time_step := first.time_step or _even_step([volume[0].time for volume in stack.volumes])):
+        image.metadata = {"time_step": time_step}
     return image
+
+
+def _even_step(times: list[float]) -> float:
+    steps = np.diff(times)
+    return float(steps.mean()) if np.ptp(steps) < _EVEN * steps.mean() else 0.0
 
 
 def _slices(stack: Stack, path: Path, accept_gaps: bool) -> tuple[np.ndarray, np.ndarray | None]:
@@ -84,7 +96,7 @@ def _voxels(stack: Stack, indices: bool) -> np.ndarray:
     exact = np.float32 if (np.abs(scalings[:, 1]) <= 2**17 * np.abs(scalings[:, 0])).all() else np.float64
     voxels = None
     for path, placed in by_file.items():
-        pixels = _pixels(path, indices)
+        pixels = read_pixels(path, indices)
         for time, height, frame in placed:
             values, (slope, intercept) = _frame_of(pixels, frame), frame.scaling
             if not whole or (intercept and values.dtype.kind == "f"):
@@ -101,32 +113,12 @@ def _voxels(stack: Stack, indices: bool) -> np.ndarray:
     return voxels
 
 
-def _pixels(path: Path, indices: bool) -> np.ndarray:
-    """(frames, rows, columns, C) stored values of a file."""
-    pydicom = library()
-    try:
-        dataset = pydicom.dcmread(path, force=True)
-        if "TransferSyntaxUID" not in dataset.file_meta:
-            implicit, little = dataset.original_encoding
-            dataset.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" + ("" if implicit else ".1" if little else ".2")
-        pixels: Any = dataset.pixel_array
-        if dataset.get("PhotometricInterpretation") == "PALETTE COLOR" and not indices:
-            pixels = pydicom.pixels.apply_color_lut(pixels, dataset)
-        elif dataset.get("ModalityLUTSequence"):
-            pixels = pydicom.pixels.apply_modality_lut(pixels, dataset)
-    except Exception as error:
-        said = first_line(error)
-        if "missing dependencies" in said:
-            syntax = dataset.file_meta.TransferSyntaxUID.name
-            raise InputError(f"{syntax} needs python-gdcm or pylibjpeg: pip install 'torchmi[formats]'") from error
-        raise InputError(f"{path.name} is truncated or damaged: {said}") from error
-    count = int(dataset.get("NumberOfFrames") or 1)
-    return pixels.reshape(count, dataset.Rows, dataset.Columns, -1).astype(pixels.dtype.newbyteorder("="), copy=False)
-
-
 def _frame_of(pixels: np.ndarray, frame: Frame) -> np.ndarray:
-    if not frame.tiles:
+    if not frame.tiles and frame.shape == pixels.shape[2:0:-1]:
         return pixels[frame.index]
+    if not frame.tiles:
+        rows = pixels.reshape(-1, math.ceil(frame.shape[0] / pixels.shape[2]), *pixels.shape[1:]).swapaxes(1, 2)
+        return rows.reshape(len(rows) * pixels.shape[1], -1, pixels.shape[3])[: frame.shape[1], : frame.shape[0]]
     (down, across), (columns, rows) = divmod(frame.index, frame.tiles), frame.shape
     return pixels[0, down * rows : (down + 1) * rows, across * columns : (across + 1) * columns]
 
