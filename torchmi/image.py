@@ -139,7 +139,8 @@ class Image:
     ) -> None:
         if affine is None and isinstance(data, Image):
             affine, intent, channels = data.grid, intent or data.intent, channels or data.channels
-            data, self.metadata = data.data, dict(data.metadata)
+            self.metadata = dict(data.metadata)
+            data = data.data
         elif affine is None and (found := unpack(data)):
             data, affine, intent, channels = *found[:2], intent or found.intent, channels or found.channels
             self.metadata = {"time_step": found.time_step} if found.time_step else {}

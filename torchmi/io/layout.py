@@ -95,7 +95,7 @@ def _check_kind(value: Any, kind: Any, name: str) -> None:
     if isinstance(kind, list):
         for item in value:
             _check_kind(item, kind[0], f"{name}[]")
-    elif isinstance(kind, dict):
+    elif isinstance(kind, dict) and isinstance(value, dict):
         for key, item in value.items():
             _check_kind(item, kind.get(key, kind.get(str, object)), f"{name}.{key}")
 

@@ -58,7 +58,7 @@ def check_sum(path: Path, skipped_lines: int, skipped_bytes: int = 0) -> None:
             while chunk and not inflater.eof:
                 inflater.decompress(chunk)
                 chunk = stream.read(_CHUNK_BYTES)
-        except zlib.error as error:
+        except zlib.error as error:  # type: ignore[misc]
             raise InputError(f"the compressed voxels are damaged: {error}") from error
     if not inflater.eof:
         raise InputError("the compressed voxels are truncated or damaged")

@@ -117,8 +117,8 @@ def _frame_of(pixels: np.ndarray, frame: Frame) -> np.ndarray:
     if not frame.tiles and frame.shape == pixels.shape[2:0:-1]:
         return pixels[frame.index]
     if not frame.tiles:
-        rows = pixels.reshape(-1, math.ceil(frame.shape[0] / pixels.shape[2]), *pixels.shape[1:]).swapaxes(1, 2)
-        return rows.reshape(len(rows) * pixels.shape[1], -1, pixels.shape[3])[: frame.shape[1], : frame.shape[0]]
+        bands = pixels.reshape(-1, math.ceil(frame.shape[0] / pixels.shape[2]), *pixels.shape[1:]).swapaxes(1, 2)
+        return bands.reshape(len(bands) * pixels.shape[1], -1, pixels.shape[3])[: frame.shape[1], : frame.shape[0]]
     (down, across), (columns, rows) = divmod(frame.index, frame.tiles), frame.shape
     return pixels[0, down * rows : (down + 1) * rows, across * columns : (across + 1) * columns]
 
