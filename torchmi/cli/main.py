@@ -10,8 +10,9 @@ from importlib import import_module
 from typing import NoReturn
 
 from torchmi import __version__
-from torchmi.cli.console import BAD_INPUT, INTERRUPTED, say, show_warning
-from torchmi.errors import InputError
+from torchmi.cli.console import BAD_INPUT, INTERRUPTED, TERMINATED, Terminated, say, show_warning
+from torchmi.errors import InputError, is_out_of_memory
+from torchmi.io.files import cause_of
 
 _COMMANDS = {
     "register": "align MOVING to FIXED and write a result folder",
@@ -47,9 +48,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         say(f"error: {error}")
         return BAD_INPUT
+    except Terminated:
+        say("terminated")
+        return TERMINATED
     except KeyboardInterrupt:
         say("interrupted")
         return INTERRUPTED
+    except (MemoryError, OSError, RuntimeError) as error:
+        if not (isinstance(error, OSError) or is_out_of_memory(error)):
+            raise
+        say(f"error: {cause_of(error, getattr(error, 'filename', None) or type(error).__name__)}")
+        return BAD_INPUT
 
 
 def run() -> NoReturn:

@@ -14,9 +14,9 @@ from nibabel.filebasedimages import FileBasedImage
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.io import metaimage, nifti, nrrd, pictures, tiff
+from torchmi.io import metaimage, nifti, nrrd, nrrd_keys, pictures, tiff
 from torchmi.io.dicom import frames, volume
-from torchmi.io.files import PICTURE_SUFFIXES, PathLike, reading, suffix_of, writing
+from torchmi.io.files import PICTURE_SUFFIXES, PathLike, is_picture, is_tiff, reading, suffix_of, writing
 from torchmi.io.voxels import EVERY_CHANNEL, Channel, parse_spacing, pick_channel
 from torchmi.io.voxels import as_array as as_array
 from torchmi.objects import unpack
@@ -45,7 +45,7 @@ def load(
     series: int | str | None = None,
     axes: str | None = None,
 ) -> Image:
-    """Read an image into memory, in its stored dtype unless the header scales it.
+    """Read an image into memory, in its stored dtype unless the header scales it or marks pixels as no data.
 
     Args:
         path: a NIfTI, Analyze, MGZ, PNG, JPEG, BMP, TIFF, ImageJ or OME-TIFF file; with the `formats` extra
@@ -66,15 +66,15 @@ def load(
     with reading(path) as file:
         suffix = suffix_of(file)
         if file.is_dir() or (suffix not in SUFFIXES and frames.is_dicom(file)):
-            image = volume.read(file, series, channel == "stored", max_voxels)
-        elif suffix in PICTURE_SUFFIXES and tiff.is_tiff(file):
-            image = tiff.read(file, series, axes, channel == "stored", max_voxels)
-        elif suffix in PICTURE_SUFFIXES:
-            image = pictures.read(file, channel == "stored", max_voxels)
+            image = volume.read(file, series, channel == "stored", max_voxels, sized=spacing is not None)
         elif suffix in (*metaimage.SUFFIXES, *nrrd.SUFFIXES):
             image = _as_channels((nrrd if suffix in nrrd.SUFFIXES else metaimage).read(file, max_voxels), channel)
-        else:
+        elif suffix in nifti.SUFFIXES or not is_picture(file):
             image = nifti.from_nibabel(nifti.open_header(file), max_voxels)
+        elif is_tiff(file):
+            image = tiff.read(file, series, axes, channel == "stored", max_voxels)
+        else:
+            image = pictures.read(file, channel == "stored", max_voxels)
         if spacing is not None:
             image = image.placed(_respaced(image.grid, spacing))
         return pick_channel(image, channel)
@@ -111,6 +111,7 @@ def as_image(source: ImageLike, *, channel: Channel = None) -> Image:
         image = pictures.from_pillow(source, channel == "stored")
     elif found := unpack(source):
         image = Image(found.voxels, found.affine, intent=found.intent, channels=found.channels)
+        image.metadata = {"time_step": found.time_step} if found.time_step else {}
     elif isinstance(source, list | tuple) or hasattr(source, "__array__"):
         image = Image(source)  # type: ignore[arg-type]
     else:
@@ -127,7 +128,7 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
         image: anything that `load` returns or `register` takes.
         path: with one of the extensions that `load` reads.
         space: NIfTI's code for the world: 1 scanner, 2 aligned, 3 Talairach, 4 MNI, 5 another template.
-        time_step: seconds between the volumes of a NIfTI or TIFF series; by default, what its own file said.
+        time_step: seconds between the volumes of a series; by default, what its own file said.
     """
     check_name(path)
     image = as_image(image, channel="all")
@@ -136,6 +137,8 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
     time_step = time_step or image.metadata.get("time_step")
     with writing(path) as file:
         suffix = suffix_of(file)
+        if suffix not in nrrd.SUFFIXES and (lost := nrrd_keys.only_in_nrrd(image)):
+            warnings.warn(f"{file.name}: the {lost} are lost; `apply` keeps them in a .nrrd", stacklevel=2)
         if suffix in nifti.SUFFIXES:
             mgh = suffix in (".mgz", ".mgh")
             if nifti.is_sheared(image.affine) and not mgh:
@@ -147,7 +150,7 @@ def save(image: ImageLike, path: PathLike, *, space: int = 1, time_step: float |
         elif suffix in PICTURE_SUFFIXES:
             pictures.write(image, file)
         else:
-            (nrrd if suffix in nrrd.SUFFIXES else metaimage).write(image, file)
+            (nrrd if suffix in nrrd.SUFFIXES else metaimage).write(image, file, time_step)
 
 
 def check_name(path: PathLike) -> None:

@@ -11,11 +11,11 @@ import torch
 
 from torchmi.errors import InputError
 from torchmi.image import Grid
-from torchmi.io import fields, itk, layout, neuro, worlds
-from torchmi.io.files import PathLike, reading, suffix_of, writing
+from torchmi.io import elastix, fields, itk, layout, neuro, worlds
+from torchmi.io.files import PathLike, expanded, reading, suffix_of, writing
 from torchmi.io.images import ImageLike, as_image
 from torchmi.io.pictures import INCH, in_units_of, resolution_of
-from torchmi.io.text import number_rows, read_text
+from torchmi.io.text import check_ending, number_rows, read_text
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, FreeForm
 from torchmi.transforms.linear import Affine, Linear
@@ -33,11 +33,12 @@ _FORMAT_OF_SUFFIX = {
 
 @dataclass(frozen=True)
 class Placed:
-    """A transform with the grids that it maps between, where they are known."""
+    """A transform with the grids that it maps between, where they are known, and why a result is doubtful."""
 
     transform: Transform
     fixed: Grid | None
     moving: Grid | None
+    doubt: str | None = None
 
 
 def as_grid(source: GridLike | None) -> Grid | None:
@@ -56,8 +57,8 @@ def load_transform(
 
     Args:
         path: a result folder; an ITK or ANTs .tfm, .mat, .h5 or displacement field; an SPM or NiftyReg
-            deformation field; a text matrix in RAS;
-            or, with the `formats` extra, an FSL .mat, a FreeSurfer .lta or an AFNI .1D.
+            deformation field; elastix's TransformParameters; a FreeSurfer .lta; a text matrix in RAS;
+            or, with the `formats` extra, an FSL .mat or an AFNI .1D. A list of matrices is a batch.
         fixed: the image or its grid. FSL and AFNI matrices need both images, and ITK files between pictures
             need one, because only for pictures is ITK's world not LPS.
         moving: the other image or its grid.
@@ -69,21 +70,33 @@ def load_transform(
 def load_placed(path: PathLike, fixed: Grid | None, moving: Grid | None, format: str | None = None) -> Placed:
     """`load_transform`, with the grids that a result folder or a field supplies."""
     _check_format_name(format)
-    if layout.is_result(Path(path).expanduser()):
-        return _load_result(Path(path).expanduser())
+    if layout.is_result(expanded(path)):
+        return _load_result(expanded(path))
     with reading(path) as file:
-        transform = _read(file, fixed, moving, format)
-        for grid in (fixed, moving):
-            if grid and grid.ndim != transform.ndim:
-                raise InputError(f"a {transform.ndim}-D transform does not fit a {grid.ndim}-D image")
-        if np.linalg.matrix_rank(linear_part(transform)[:-1, :-1]) < transform.ndim:
-            raise InputError("the matrix is singular")
+        if (
+            format is None
+            and suffix_of(file) in (".txt", ".toml")
+            and elastix.is_parameter_file(text := read_text(file))
+        ):
+            transform, fixed = elastix.read(text, file, fixed, moving)
+        else:
+            transform = _read(file, fixed, moving, format)
+        _check_fits(transform, fixed, moving)
     first = steps_of(transform)[0]
     if fixed is None and isinstance(first, Displacement) and (first is transform or suffix_of(file) in fields.SUFFIXES):
         fixed = first.grid
         if moving and moving.picture:
             fixed = Grid(fixed.shape, fixed.affine, True, moving.calibrated)
     return Placed(transform, fixed, moving)
+
+
+def _check_fits(transform: Transform, fixed: Grid | None, moving: Grid | None) -> None:
+    for grid in (fixed, moving):
+        if grid and grid.ndim != transform.ndim:
+            raise InputError(f"a {transform.ndim}-D transform does not fit a {grid.ndim}-D image")
+    matrices = linear_part(transform)
+    if not np.isfinite(matrices).all() or (np.linalg.matrix_rank(matrices[..., :-1, :-1]) < transform.ndim).any():
+        raise InputError("the matrix is singular or not finite")
 
 
 def load_initial(path: PathLike, fixed: Grid, moving: Grid) -> Transform:
@@ -120,20 +133,21 @@ def _read(file: Path, fixed: Grid | None, moving: Grid | None, format: str | Non
     if format in fields.POSITION_FORMATS:
         raise InputError(f"the {format} format is a field in a NIfTI file; a NiftyReg matrix is read as matrix")
     if suffix in (".h5", ".hdf5"):
-        return from_itk(itk.read_any_file(file))
+        return from_itk(itk.read_hdf5_file(file))
     if suffix == ".mat" and b"Transform" in (raw := file.read_bytes()) and b"\0\0\0" in raw:
-        steps, centred = itk.read_matlab_file(file)
+        steps, centred = itk.read_matlab_file(raw)
         return from_itk(steps, in_pixels=not centred)
     text = read_text(file)
     if format is None:
         by_name = "fsl" if suffix == ".mat" else _FORMAT_OF_SUFFIX.get(suffix, "matrix")
         format = "itk" if text.lstrip().startswith(itk.BANNER[:18]) else by_name
     if format == "itk":
-        return from_itk(itk.read_text_file(text, file), text, itk.is_our_text(text))
+        return from_itk(itk.read_text_file(text), text, itk.is_our_text(text))
     if format in neuro.FORMATS:
         return Affine.from_matrix(neuro.parse(text, format, fixed, moving))
     rows = number_rows(text)
     if [len(row) for row in rows] == [4] * 3:
+        check_ending(text)
         rows.append([0, 0, 0, 1])
     if [len(row) for row in rows] not in ([3] * 3, [4] * 4):
         raise InputError(f"a matrix has 4 rows of 4 numbers, or 3 of 3; these rows have {[*map(len, rows)][:9]}")
@@ -167,15 +181,20 @@ def _stored_grid(stored: dict[str, Any]) -> Grid:
 def _load_result(path: Path) -> Placed:
     record, folder = layout.read_record(path), path if path.is_dir() else path.parent
     with reading(path):
-        fixed, moving = (_stored_grid(record["grids"][role]) for role in ("fixed", "moving"))
-        linear = as_linear(record["matrix"])
-    if not record.get("deformable"):
-        return Placed(linear, fixed, moving)
-    if (folder / layout.TRANSFORM).exists():
-        return Placed(load_transform(folder / layout.TRANSFORM, fixed, moving), fixed, moving)
-    field = Displacement.from_transform(load_transform(folder / layout.FIELD, fixed, moving), fixed)
-    matrix = linear_part(linear)
-    return Placed(fields.split_off(field, None if np.allclose(matrix, np.eye(len(matrix))) else matrix), fixed, moving)
+        try:
+            fixed, moving = (_stored_grid(record["grids"][role]) for role in ("fixed", "moving"))
+        except KeyError as error:
+            raise InputError(f"{layout.RECORD} is malformed: it lacks {error}") from None
+        transform: Transform = as_linear(record["matrix"])
+        _check_fits(transform, fixed, moving)
+    if record.get("deformable") and (folder / layout.TRANSFORM).exists():
+        transform = load_transform(folder / layout.TRANSFORM, fixed, moving)
+    elif record.get("deformable"):
+        field = Displacement.from_transform(load_transform(folder / layout.FIELD, fixed, moving), fixed)
+        matrix = linear_part(transform)
+        transform = fields.split_off(field, None if np.allclose(matrix, np.eye(len(matrix))) else matrix)
+    doubt = f"{path} is doubtful: {record.get('reason')}" if record.get("status") == "doubtful" else None
+    return Placed(transform, fixed, moving, doubt)
 
 
 def save_transform(

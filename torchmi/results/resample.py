@@ -1,5 +1,6 @@
 """The warp as files need it: a background that suits the image, and a series one volume at a time."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -8,9 +9,11 @@ from scipy import ndimage
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.intensity import background_level, box_edges, finite_sample, intensity_range
+from torchmi.intensity import background_level, box_edges, extend_known, finite_sample, intensity_range
 from torchmi.io.components import INTENTS
 from torchmi.io.voxels import as_array, is_colour, opaque
+from torchmi.results.reorient import turn_notes
+from torchmi.spline.model import surely_finite
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.linear import Affine, Linear
 from torchmi.transforms.matrices import is_linear, linear_part, nearest_matrix, steps_of
@@ -113,7 +116,7 @@ def resample(
     for index, volume in enumerate(volumes):
         if not labels and volume.dtype in (torch.float16, torch.bfloat16):
             volume = volume.float()
-        move = partial(warp, degree=degree, padding=fills[index % channels], labels=labels)
+        move = partial(_warp_known, degree=degree, padding=fills[index % channels], labels=labels)
         item = transform if transform.batch is None else item_of(transform, index // shared)
         if is_linear(item):
             item = Affine.from_matrix(linear_part(item))
@@ -127,12 +130,42 @@ def resample(
         else:
             data = move(Image(volume, image.grid), item, grid=grid).data
         if image.data.ndim == image.ndim:
-            return image.with_data(data, grid)
+            return with_turned_notes(image.with_data(data, grid), image.grid, transform)
         if warped is None:
             warped = _reversed_axes(data.new_empty(len(volumes), *grid.shape[::-1]))
         warped[..., index] = data
     assert warped is not None
-    return image.with_data(warped.reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+    moved = image.with_data(warped.reshape(*grid.shape, *image.shape[image.ndim :]), grid)
+    return with_turned_notes(moved, image.grid, transform)
+
+
+def with_turned_notes(moved: Image, source: Grid, transform: Transform) -> Image:
+    """`moved`, once what its header says of directions has followed the anatomy from the grid `source`."""
+    if moved.metadata.keys() & {"gradients", "dim_info"}:
+        if "gradients" in moved.metadata and not is_linear(transform):
+            warnings.warn("a deformation turns each voxel differently; the gradients follow its mean", stacklevel=3)
+        moved.metadata = turn_notes(moved.metadata, mean_matrices(transform, moved.grid), source, moved.grid)
+    return moved
+
+
+def mean_matrices(transform: Transform, grid: Grid) -> np.ndarray:
+    """(B or 1, D+1, D+1): the matrix of each transform of a batch, or the nearest one over `grid`."""
+    items = [transform] if transform.batch is None else [item_of(transform, index) for index in range(transform.batch)]
+    return np.array([linear_part(one) if is_linear(one) else nearest_matrix(one, grid)[0] for one in items])
+
+
+def _warp_known(image: Image, transform: Transform, *, grid: Grid, degree: int, padding: float, labels: bool) -> Image:
+    """`warp`, in which a voxel that is NaN or infinite lands as it is, and leaves no trace in its neighbours."""
+    move = partial(warp, transform=transform, grid=grid, labels=labels)
+    if labels or degree == 0 or surely_finite(image.data) or image.data.isfinite().all():
+        return move(image, degree=degree, padding=padding)
+    known = np.isfinite(as_array(image))
+    filled = np.where(known, as_array(image), 0)
+    if known.any():
+        extend_known(filled, known)
+    smooth = move(image.with_data(torch.from_numpy(filled).to(image.data.device)), degree=degree, padding=padding).data
+    nearest = move(image, degree=0).data
+    return Image(torch.where(nearest.isfinite(), smooth, nearest), grid)
 
 
 def _reversed_axes(data: torch.Tensor) -> torch.Tensor:
