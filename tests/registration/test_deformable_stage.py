@@ -10,13 +10,11 @@ from scipy import ndimage
 import torchmi
 from torchmi import Affine, Chain, FreeForm, Grid, Image, InputError, Rigid, jacobian_determinant, register, warp
 from torchmi.cli.main import main
+from torchmi.registration.confidence.pose import weigh
 from torchmi.registration.deformable.folding import squeeze, unfold
 from torchmi.registration.deformable.quality import check_deformation
 from torchmi.registration.deformable.stage import fit_deformation
-from torchmi.registration.linear.quality import weigh
-from torchmi.registration.prepare.inputs import Inputs
-from torchmi.registration.prepare.pair import Pair
-from torchmi.settings import Settings
+from torchmi.registration.register import Call
 
 
 def random_layer(grid, spacing, reach, seed=0, dtype=torch.float32):
@@ -37,10 +35,14 @@ def scene(shape, voxel=1.0, remap=lambda x: (1 - torch.cos(2 * torch.pi * x)) / 
     return fixed, Image(remap(texture), turn @ grid.affine), bend, linear
 
 
+def prepared(fixed, moving, transform="bspline", **options):
+    call = Call(transform, options)
+    return call.prepare(call.read(fixed, moving))
+
+
 def fit(fixed, moving, linear, fixed_mask=None, moving_mask=None, progress=lambda *_: None, **options):
-    inputs, chosen = Inputs.read(fixed, moving, fixed_mask, moving_mask, None), Settings(**options)
-    pair = Pair(inputs, chosen, even=True)
-    field, history = fit_deformation(pair, fixed.grid, linear.requires_grad_(False), chosen, progress)
+    terms = prepared(fixed, moving, fixed_mask=fixed_mask, moving_mask=moving_mask, **options)
+    field, _, history = fit_deformation(terms, fixed.grid, linear.requires_grad_(False), progress)
     return Chain(field, linear), history
 
 
@@ -307,7 +309,7 @@ def test_the_report_shows_the_grid_and_the_volumes(bent):
 def test_a_good_deformed_match_forgives_a_flat_affine_one_but_not_a_rival(bent, spoilt, forgiven):
     fixed, moving, _, result = bent
     linear = weigh(result.evidence | spoilt, lenient=True)
-    pair = Pair(Inputs.read(fixed, moving, None, None, None), Settings())
+    pair = prepared(fixed, moving)
     assert linear.reason is not None
     assert (check_deformation(pair, fixed.grid, result.transform, linear).reason is None) == forgiven
 
@@ -315,7 +317,7 @@ def test_a_good_deformed_match_forgives_a_flat_affine_one_but_not_a_rival(bent, 
 def test_a_good_deformed_match_of_few_common_edges_is_doubted_as_that(bent):
     fixed, moving, _, result = bent
     linear = weigh(result.evidence | {"agreement": 12.0, "rival": 0.7}, lenient=True)
-    pair = Pair(Inputs.read(fixed, moving, None, None, None), Settings())
+    pair = prepared(fixed, moving)
     assert "chance" in linear.reason
     assert "match once deformed" in check_deformation(pair, fixed.grid, result.transform, linear).reason
 

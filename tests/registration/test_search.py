@@ -10,9 +10,12 @@ from scipy import ndimage
 
 from torchmi import Image, register
 from torchmi.image import apply_matrix
-from torchmi.registration.linear.sweep import Correlator
+from torchmi.registration import decide
 from torchmi.registration.prepare.camera import scene_mask
+from torchmi.registration.prepare.correlator import Correlator
 from torchmi.registration.prepare.pyramid import ImagePyramid
+from torchmi.registration.prepare.source import InMemory
+from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.registration.register import Call
 
 
@@ -48,7 +51,9 @@ def test_a_sweep_finds_any_shift_in_any_unit_and_contrast(ndim, shares, unit):
     whole, shift = texture(*[2 * side] * ndim), np.rint(side * np.array(shares[:ndim])).astype(int)
     tiles = (whole[tuple(slice(at, at + side) for at in side // 2 + start)] for start in (0 * shift, shift))
     affine = np.diag([unit] * ndim + [1])
-    pyramids = [ImagePyramid(Image(sign * tile, affine), None, "") for sign, tile in zip((1, -1), tiles, strict=True)]
+    pyramids = [
+        ImagePyramid(InMemory(Image(sign * tile, affine)), None, "") for sign, tile in zip((1, -1), tiles, strict=True)
+    ]
     correlator = Correlator(pyramids, 1.0, side // 2)
     (pose,), _ = correlator.best_shifts(np.eye(ndim)[None])
     assert np.abs(pose[:-1, -1] + unit * shift).max() <= correlator.cell
@@ -201,12 +206,12 @@ def test_plain_mi_finishes_a_picture_unless_the_lighting_draws_it_away():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3, 6])
-def test_sections_that_share_only_their_shades_are_aligned_by_them(seed):
-    shades, truth = texture(260, 260, seed=seed, grain=20), motion([12, -9])
-    moved = ndimage.affine_transform(shades, np.linalg.inv(truth), mode="mirror")
-    fixed, moving = (each + texture(260, 260, seed=seed + k, grain=2) for k, each in enumerate((shades, moved), 1))
+def test_sections_that_share_only_their_intensities_are_aligned_by_them(seed):
+    slow_part, truth = texture(260, 260, seed=seed, grain=20), motion([12, -9])
+    moved = ndimage.affine_transform(slow_part, np.linalg.inv(truth), mode="mirror")
+    fixed, moving = (each + texture(260, 260, seed=seed + k, grain=2) for k, each in enumerate((slow_part, moved), 1))
     result = register(fixed, moving, "translation")
-    # Within half the grain of the shades, where the edges alone would leave it anywhere.
+    # Within half the grain of the slow_part, where the edges alone would leave it anywhere.
     assert result.history[-1].measure == "mi" and error(result, truth) < 10 and result.status == "doubtful"
 
 
@@ -216,8 +221,8 @@ def test_thick_slices_use_an_outline_only_if_both_have_it_alike(blur, rind, is_t
     head = inside * (reach < 26)
     other = ndimage.gaussian_filter(inside * (reach < 17 + 9 * rind), blur)
     call = Call("rigid", {})
-    pair = call.prepare(call.read(*(Image(each[::3], np.diag([3, 1, 1, 1])) for each in (head, other))))
-    ((estimator, _), _) = pair.terms(np.eye(4), call.settings, 0, 1.0)[0].sides
+    terms = call.prepare(call.read(*(Image(each[::3], np.diag([3, 1, 1, 1])) for each in (head, other))))
+    ((estimator, _), _) = terms(decide.level_at(terms, np.eye(4), AS_THEY_ARE, 0, 1.0), np.eye(4)).terms[0].sides
     points = estimator.fixed.grid.to_world(estimator.indices.numpy())
     outside = np.mean(np.linalg.norm(points - 31.5, axis=1) > 26)
     assert outside > 0.25 if is_trusted else outside < 0.05

@@ -72,7 +72,7 @@ def test_a_bad_volume_costs_only_itself_and_the_fixed_image_is_prepared_once(mon
     np.testing.assert_allclose(series.motion[good], np.pad(shifts, [(0, 0), (0, 1)])[good], atol=0.05)
     assert all("match" in series.results[index].evidence for index in (3, 5, 6, 8))
     # Once more for the blank volume that came first, which left nothing to keep.
-    assert roles.count("fixed") == 2
+    assert roles.count("fixed") == 1
 
 
 def test_refusals():

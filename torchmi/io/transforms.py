@@ -18,9 +18,11 @@ from torchmi.io.pictures import INCH, in_units_of, resolution_of
 from torchmi.io.text import check_ending, number_rows, read_text
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, FreeForm
-from torchmi.transforms.linear import Affine, Linear
-from torchmi.transforms.matrices import is_linear, linear_part, steps_of
+from torchmi.transforms.homography import has_perspective, tangent
+from torchmi.transforms.linear import Affine, Linear, Parametric
+from torchmi.transforms.matrices import is_affine, is_linear, linear_part, steps_of
 from torchmi.transforms.own import for_any_points, is_own
+from torchmi.transforms.projective import Projective
 
 Format = Literal["itk", "matrix", "fsl", "lta", "afni", "spm", "niftyreg"]
 GridLike = Grid | ImageLike
@@ -95,7 +97,10 @@ def _check_fits(transform: Transform, fixed: Grid | None, moving: Grid | None) -
         if grid and grid.ndim != transform.ndim:
             raise InputError(f"a {transform.ndim}-D transform does not fit a {grid.ndim}-D image")
     matrices = linear_part(transform)
-    if not np.isfinite(matrices).all() or (np.linalg.matrix_rank(matrices[..., :-1, :-1]) < transform.ndim).any():
+    if (
+        not np.isfinite(matrices).all()
+        or (np.linalg.matrix_rank(tangent(matrices, np.zeros(transform.ndim))[..., :-1, :-1]) < transform.ndim).any()
+    ):
         raise InputError("the matrix is singular or not finite")
 
 
@@ -154,13 +159,18 @@ def _read(file: Path, fixed: Grid | None, moving: Grid | None, format: str | Non
     return as_linear(rows)
 
 
-def as_linear(matrix: Any) -> Affine:
-    """The layer of a homogeneous matrix, or of a stack of them."""
+def as_linear(matrix: Any) -> Parametric:
+    """The layer of a homogeneous matrix or a homography, or of a stack of them."""
     array = np.asarray(matrix.detach().cpu() if isinstance(matrix, torch.Tensor) else matrix, np.float64)
-    transform = Affine.from_matrix(array)
+    if array.ndim not in (2, 3) or array.shape[-2:] not in ((3, 3), (4, 4)) or not np.isfinite(array).all():
+        return Affine.from_matrix(array)  # It names the cause.
+    if array.shape[-1] == 3 and has_perspective(array):
+        return Projective.from_matrix(array)
+    if array.shape[-1] == 3 and array[..., -1, -1].all():
+        return Affine.from_matrix(array / array[..., -1:, -1:])
     if not np.allclose(array[..., -1, :], np.eye(array.shape[-1])[-1], atol=1e-5):
         raise InputError(f"the last row of a matrix is zeros and a one, not {array[..., -1, :].tolist()}")
-    return transform
+    return Affine.from_matrix(array)
 
 
 def describe_grid(grid: Grid) -> dict[str, Any]:
@@ -191,7 +201,7 @@ def _load_result(path: Path) -> Placed:
         transform = load_transform(folder / layout.TRANSFORM, fixed, moving)
     elif record.get("deformable"):
         field = Displacement.from_transform(load_transform(folder / layout.FIELD, fixed, moving), fixed)
-        matrix = linear_part(transform)
+        matrix = tangent(linear_part(transform), fixed.centre)
         transform = fields.split_off(field, None if np.allclose(matrix, np.eye(len(matrix))) else matrix)
     doubt = f"{path} is doubtful: {record.get('reason')}" if record.get("status") == "doubtful" else None
     return Placed(transform, fixed, moving, doubt)
@@ -211,6 +221,7 @@ def save_transform(
         transform: a layer or a (D+1, D+1) matrix, from fixed world points to moving world points.
         path: .tfm or .mat for ITK and ANTs; .nii.gz for their displacement field; .txt for the matrix in RAS;
             with the `formats` extra .fsl, .lta or .1D. Only .tfm and fields hold a deformation.
+            A homography is exact in .txt, and a field in those two.
         fixed: the image or its grid; needed for fields, pictures, FSL, FreeSurfer and AFNI.
         moving: likewise, for the last three.
         format: overrides the name, as "fsl" does for a .mat, and "spm" or "niftyreg" for a .nii.
@@ -227,6 +238,9 @@ def save_transform(
         raise InputError(f"the {name} format is a .nii field at the fixed image's voxels; give that name and image")
     if not is_linear(layer) and (name not in ("itk", *fields.POSITION_FORMATS) or suffix == ".mat"):
         raise InputError(f"{path} can hold only a matrix; write a deformation as .tfm or .nii.gz")
+    holds_a_field = name in ("itk", *fields.POSITION_FORMATS) and suffix != ".mat" and layer.batch is None
+    if is_linear(layer) and not is_affine(layer) and name != "matrix" and not holds_a_field:
+        raise InputError(f"{path} cannot hold a homography; write one as .txt, or as a field in .nii.gz or .tfm")
     with writing(path) as file, torch.no_grad():
         if name == "itk":
             _write_itk(layer, file, fixed, moving)
@@ -241,10 +255,17 @@ def save_transform(
 def as_field(transform: Transform, grid: Grid) -> Chain:
     """Any transform as a displacement on `grid` and then a matrix, which keeps the field small and its inverse easy."""
     steps = steps_of(transform)
-    split = len(steps) - isinstance(steps[-1], Linear)
+    split = len(steps) - is_affine(steps[-1])
     with torch.no_grad():
         field = Displacement.from_transform(for_any_points(Chain(*steps[:split])), grid)
-    return Chain(*(fields.split_off(field).steps if any(map(is_own, steps)) else [field]), *steps[split:])
+    return Chain(
+        *(
+            fields.split_off(field).steps
+            if any(is_own(step) or (isinstance(step, Linear) and not step.is_affine) for step in steps)
+            else [field]
+        ),
+        *steps[split:],
+    )
 
 
 def _write_itk(transform: Transform, file: Path, fixed: Grid | None, moving: Grid | None) -> None:
@@ -256,7 +277,7 @@ def _write_itk(transform: Transform, file: Path, fixed: Grid | None, moving: Gri
         itk.write_text_file(entries, file, composite=False, comment=note)
         return
     dense = suffix_of(file) in fields.SUFFIXES
-    native = all(isinstance(step, Linear | FreeForm | Displacement) for step in steps)
+    native = all(is_affine(step) or isinstance(step, FreeForm | Displacement) for step in steps)
     if fixed is None and (dense or not native):
         raise InputError("a displacement field is sampled at the fixed image's voxels; give that image")
     changed = world.change(as_field(transform, fixed).steps if fixed and not native else steps)

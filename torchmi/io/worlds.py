@@ -17,6 +17,7 @@ from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Deformable, mix_components
 from torchmi.transforms.linear import Affine
 from torchmi.transforms.matrices import is_linear, linear_part
+from torchmi.transforms.projective import layer_for
 
 _NOTE = "torchmi: the fixed and the moving picture's pixels lie in ITK's world at "
 
@@ -38,13 +39,13 @@ class Worlds(NamedTuple):
             changed.append(Affine.from_matrix(self.moving @ np.linalg.inv(self.fixed)))
         chain = Chain(*changed)
         if is_linear(chain):
-            return Affine.from_matrix(linear_part(chain))
+            return layer_for(linear_part(chain))
         return chain if len(changed) > 1 else changed[0]
 
 
 def _changed(step: Transform, matrix: np.ndarray) -> Transform:
     if not isinstance(step, Deformable):
-        return Affine.from_matrix(matrix @ linear_part(step) @ np.linalg.inv(matrix))
+        return layer_for(matrix @ linear_part(step) @ np.linalg.inv(matrix))
     changed = step.using(mix_components(matrix[:-1, :-1], step.weights.detach().cpu()))
     changed.grid, changed.lattice = (Grid(grid.shape, matrix @ grid.affine) for grid in (step.grid, step.lattice))
     return changed

@@ -102,7 +102,7 @@ def levels(terms: Terms, pose: np.ndarray, views: Views, coarsest: float = math.
 
 
 def levels_after(terms: Terms, pose: np.ndarray, linear: list[LevelPlan]) -> list[LevelPlan]:
-    """The schedule of a model that goes on from a linear stage: its views from the coarsest level on, and its finish."""
+    """The schedule of a model that goes on from a linear stage: its views on all levels, and its finish."""
     found = [level for level in levels(terms, pose, linear[0].views) if level.spacing > linear[-1].spacing]
     finish = level_at(terms, pose, linear[-1].views, 0, linear[-1].spacing, linear[-1].region)
     return [replace(level, least_information=None) for level in found] + [finish]

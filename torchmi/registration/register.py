@@ -84,9 +84,9 @@ def register(
     Args:
         fixed, moving: paths, nibabel images, `Image`s, or 2-D or 3-D arrays or tensors, of any modalities. Two lists
             are several contrasts, which count together pair by pair; each list shares one world.
-        transform: "translation", "rigid", "similarity", "affine", or in 2-D "projective"; "bspline" for affine then free-form, or "velocity"
-            for affine then an invertible flow. Or any `Transform`, of which a copy is fitted, from its present
-            weights.
+        transform: "translation", "rigid", "similarity", "affine", or in 2-D "projective"; "bspline" for affine then
+            free-form, or "velocity" for affine then an invertible flow. Or any `Transform`, of which a copy is
+            fitted, from the linear result that its present weights lead to.
         progress: called with the name of each step and the share of the work that is done.
 
     Keyword Args:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,7 +26,7 @@ from torchmi.registration.linear.tv_scales import align_across_scales
 from torchmi.registration.network.preparation import preparation_of
 from torchmi.registration.own.family import adopted
 from torchmi.registration.own.stage import fit_layer
-from torchmi.registration.plan import plan_record
+from torchmi.registration.plan import LevelPlan, plan_record
 from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.views import AS_THEY_ARE
@@ -128,6 +129,7 @@ def _deformed(inputs: Inputs, terms: Terms, start: Transform, linear: Alignment 
     own = terms.using(histogram="parzen", multiscale="pyramid", scale_weights=None)
     if (cleaning := decide.cleaning(own.settings, own.parts)) != decide.cleaning(settings, terms.parts):
         own = Terms(Pair.of(inputs.compared, cleaning, settings.degree), own.settings, own.parts)
+    levels: Sequence[LevelPlan]
     if isinstance(start, Parametric):
         field, levels, history = fit_deformation(own, grid, start, progress)
         transform: Transform = Chain(field, start)

@@ -23,7 +23,7 @@ from torchmi.io.transforms import GridLike, Placed, as_field, as_grid, as_linear
 from torchmi.results.reorient import reorient, rotate_gradients
 from torchmi.results.resample import mean_matrices, resample, with_turned_notes
 from torchmi.transforms.base import Chain, Transform
-from torchmi.transforms.matrices import is_linear, linear_part, steps_of
+from torchmi.transforms.matrices import is_affine, is_linear, linear_part, steps_of
 from torchmi.transforms.own import for_any_points
 
 if TYPE_CHECKING:
@@ -81,8 +81,10 @@ def apply(
     image = image.placed(source)
     mapping = _inverse(chain) if inverse else chain.transform
     if header_only:
-        if not is_linear(mapping) or mapping.batch is not None:
-            raise InputError("a header holds one matrix, so a deformation or a series' motion must be resampled")
+        if not is_affine(mapping) or mapping.batch is not None:
+            raise InputError(
+                "a header holds one affine matrix, so a deformation, a homography or a series' motion must be resampled"
+            )
         moved = image.with_data(image.data, Grid(source.shape, np.linalg.inv(linear_part(mapping)) @ source.affine))
         moved = with_turned_notes(moved, source, mapping)
     else:
@@ -115,7 +117,7 @@ def _route(
 
 
 def _check_in_view(mapping: Transform, source: Grid, grid: Grid) -> None:
-    if source.calibrated and is_linear(mapping) and mapping.batch is None:
+    if source.calibrated and is_affine(mapping) and mapping.batch is None:
         corners = source.to_indices(apply_matrix(linear_part(mapping), grid.corners))
         if ((corners.max(0) < 0) | (corners.min(0) > source.shape)).any():
             said = "nothing is in view: this picture's world is in mm, and a matrix in pixels needs --spacing pixels"

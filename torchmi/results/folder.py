@@ -27,20 +27,22 @@ from torchmi.kernels.runtime import try_submit
 from torchmi.results.outcome import Outcome
 from torchmi.results.resample import background, resample
 from torchmi.transforms.deformable import FreeForm
-from torchmi.transforms.linear import Linear
-from torchmi.transforms.matrices import is_linear, steps_of
+from torchmi.transforms.matrices import is_affine, is_linear, steps_of
 
 # A .tfm is text, so a dense field costs some 35 bytes a voxel there.
 _MOST_VOXELS_IN_TEXT = 1_000_000
 
 
 def save_transforms(result: Outcome, stage: Path) -> None:
-    """Write a result's transform as text if that is short, and as a displacement field if it is no matrix."""
+    """Write a result's transform as text if that is short, and as a displacement field if ITK has no matrix for it.
+
+    A homography's own nine numbers are in result.json.
+    """
     grids = result.fixed.grid, result.moving.grid
-    compact = all(isinstance(step, Linear | FreeForm) for step in steps_of(result.transform))
-    if compact or math.prod(grids[0].shape) <= _MOST_VOXELS_IN_TEXT:
+    compact = all(is_affine(step) or isinstance(step, FreeForm) for step in steps_of(result.transform))
+    if compact or (not is_linear(result.transform) and math.prod(grids[0].shape) <= _MOST_VOXELS_IN_TEXT):
         save_transform(result.transform, stage / layout.TRANSFORM, *grids)
-    if not is_linear(result.transform):
+    if not is_affine(result.transform):
         save_transform(result.transform, stage / layout.FIELD, *grids)
 
 

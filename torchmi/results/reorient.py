@@ -12,7 +12,7 @@ from torchmi.image import Grid, Image
 from torchmi.io import components, nrrd_keys
 from torchmi.io.voxels import as_array
 from torchmi.transforms.base import Transform
-from torchmi.transforms.matrices import is_linear, linear_part
+from torchmi.transforms.matrices import is_affine, linear_part
 
 _POINTS_AT_ONCE = 1 << 17
 _ALONG = np.cos(np.radians(30))
@@ -28,7 +28,7 @@ def reorient(moved: Image, source: Grid, mapping: Transform, *, guessed: bool) -
     if mapping.batch is not None:
         raise InputError(f"a {intent} image takes one transform, not a batch of {mapping.batch}")
     before, after = components.frame_of(intent, source), components.frame_of(intent, grid)
-    if is_linear(mapping):
+    if is_affine(mapping):
         rotation = after.T @ components.nearest_rotation(linear_part(mapping)[:-1, :-1]).T @ before
         changed = not np.allclose(rotation, np.eye(grid.ndim), atol=1e-6)
         turned = components.rotated(values, rotation, intent) if changed else values

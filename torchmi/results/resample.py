@@ -15,9 +15,10 @@ from torchmi.io.voxels import as_array, is_colour, opaque
 from torchmi.results.reorient import turn_notes
 from torchmi.spline.model import surely_finite
 from torchmi.transforms.base import Chain, Transform
-from torchmi.transforms.linear import Affine, Linear
-from torchmi.transforms.matrices import is_linear, linear_part, nearest_matrix, steps_of
+from torchmi.transforms.linear import Linear
+from torchmi.transforms.matrices import is_affine, is_linear, linear_part, nearest_matrix, steps_of
 from torchmi.transforms.own import for_any_points
+from torchmi.transforms.projective import layer_for
 from torchmi.transforms.warp import warp
 
 # A picture has a background if this share of its frame lies within so much of its range from one brightness.
@@ -77,7 +78,7 @@ def _is_mid_tone(voxels: np.ndarray, ndim: int, level: float) -> bool:
 
 def _blurred(volume: torch.Tensor, source: Grid, transform: Transform, grid: Grid) -> torch.Tensor:
     """Without the detail that the voxels of `grid` are too coarse for."""
-    matrix = linear_part(transform) if is_linear(transform) else nearest_matrix(transform, grid)[0]
+    matrix = linear_part(transform) if is_affine(transform) else nearest_matrix(transform, grid)[0]
     # How many of the source's voxels one of the grid's spans, along each of the source's axes.
     spans = np.linalg.norm((np.linalg.inv(source.affine) @ matrix @ grid.affine)[:-1, :-1], axis=1)
     widths = np.sqrt(np.maximum(spans**2 - 1, 0)) / 2
@@ -119,7 +120,7 @@ def resample(
         move = partial(_warp_known, degree=degree, padding=fills[index % channels], labels=labels)
         item = transform if transform.batch is None else item_of(transform, index // shared)
         if is_linear(item):
-            item = Affine.from_matrix(linear_part(item))
+            item = layer_for(linear_part(item))
         if antialias:
             volume = _blurred(volume, image.grid, item, grid)
         if volume.stride(0) < volume.stride(-1) and isinstance(item, Linear):
@@ -151,7 +152,7 @@ def with_turned_notes(moved: Image, source: Grid, transform: Transform) -> Image
 def mean_matrices(transform: Transform, grid: Grid) -> np.ndarray:
     """(B or 1, D+1, D+1): the matrix of each transform of a batch, or the nearest one over `grid`."""
     items = [transform] if transform.batch is None else [item_of(transform, index) for index in range(transform.batch)]
-    return np.array([linear_part(one) if is_linear(one) else nearest_matrix(one, grid)[0] for one in items])
+    return np.array([linear_part(one) if is_affine(one) else nearest_matrix(one, grid)[0] for one in items])
 
 
 def _warp_known(image: Image, transform: Transform, *, grid: Grid, degree: int, padding: float, labels: bool) -> Image:
@@ -181,7 +182,7 @@ def item_of(transform: Transform, index: int) -> Transform:
     steps = []
     for step in steps_of(transform):
         if step.batch is not None and isinstance(step, Linear):
-            step = Affine.from_matrix(step.matrix[index % step.batch])
+            step = layer_for(step.matrix[index % step.batch].detach().cpu().double().numpy())
         elif step.batch not in (None, 1):
             raise InputError("a series takes a batch of linear transforms, or one deformation for all volumes")
         steps.append(step)

@@ -19,7 +19,10 @@ from torchmi.results.outcome import Status
 from torchmi.results.resample import resample
 from torchmi.results.result import Result
 from torchmi.settings import Settings
-from torchmi.transforms.linear import Affine
+from torchmi.transforms.homography import tangent
+from torchmi.transforms.linear import Parametric
+from torchmi.transforms.matrices import is_affine
+from torchmi.transforms.projective import layer_for
 from torchmi.transforms.rotation import rotation_vector
 
 if TYPE_CHECKING:
@@ -58,14 +61,15 @@ class SeriesResult:
         return np.stack([result.matrix for result in self.results])
 
     @property
-    def transform(self) -> Affine:
+    def transform(self) -> Parametric:
         """The T transforms as one batched layer."""
-        return Affine.from_matrix(self.matrix)
+        return layer_for(self.matrix)
 
     @cached_property
     def motion(self) -> np.ndarray:
         """(T, 6), or (T, 3) in 2-D: the fixed centre's shift in mm, then the rotation vector in degrees."""
-        matrices, centre = self.matrix, self.fixed.grid.centre
+        centre = self.fixed.grid.centre
+        matrices = tangent(self.matrix, centre)
         shifts = [apply_matrix(matrix, centre) - centre for matrix in matrices]
         return np.hstack([shifts, np.degrees(rotation_vector(matrices[:, :-1, :-1]))])
 
@@ -114,10 +118,11 @@ class SeriesResult:
         report: bool = True,
         notes: dict[str, Any] | None = None,
     ) -> None:
-        """As `Result.save`, with motion.csv and one entry of transform.tfm for each volume."""
+        """As `Result.save`, with motion.csv and one entry of transform.tfm for each volume, but for homographies."""
         volumes = [{"status": r.status, "reason": r.reason, "evidence": r.evidence} for r in self.results]
         with new_folder(self, Path(folder).expanduser(), overwrite, volumes=volumes, notes=notes or {}) as stage:
-            save_transform(self.transform, stage / layout.TRANSFORM, self.fixed.grid, self.moving.grid)
+            if is_affine(self.transform):
+                save_transform(self.transform, stage / layout.TRANSFORM, self.fixed.grid, self.moving.grid)
             flat = self.fixed.ndim == 2
             header = [f"trans_{axis}_mm" for axis in "xyz"[: self.fixed.ndim]]
             header += [f"rot_{axis}_deg" for axis in ("z" if flat else "xyz")]

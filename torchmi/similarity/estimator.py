@@ -21,7 +21,7 @@ from torchmi.kernels.interpolate.op import FILL, MIRROR, Positions, nearest, sam
 from torchmi.kernels.parzen.op import parzen_histogram
 from torchmi.kernels.runtime import use_fused
 from torchmi.spline.model import SplineImage
-from torchmi.transforms.homography import HORIZON
+from torchmi.transforms.homography import divisor
 from torchmi.transforms.linear import transform_points
 
 
@@ -279,7 +279,7 @@ class Parzen(Estimator):
                 (bends,) = torch.autograd.grad(slopes.sum(), leaf, retain_graph=True)
             points = torch.nn.functional.pad(self.indices, (0, 1), value=1)
             if not is_affine:
-                depths = (points * points.new_tensor(matrices[:, -1:])).sum(-1, keepdim=True).clamp_min(HORIZON)
+                depths = divisor((points * points.new_tensor(matrices[:, -1:])).sum(-1, keepdim=True))
                 gradients = torch.cat([gradients, -(gradients * moved.detach()).sum(-1, keepdim=True)], -1) / depths
             jacobians = (gradients[..., None] * points[:, None]).flatten(2)
             pulls = slopes.detach()[..., None] * jacobians

@@ -1,9 +1,13 @@
 """Matrices in NumPy whose last row need not be 0 ... 0 1."""
 
+from typing import Any
+
 import numpy as np
 
-# Points at or behind the horizon are sent this many times too far, and so out of any view.
-HORIZON = 1e-6
+
+def divisor(depths: Any) -> Any:
+    """An array or tensor of last coordinates, with a point right on the horizon sent far away instead of nowhere."""
+    return depths + (depths == 0) * 1e-6
 
 
 def has_perspective(matrices: np.ndarray) -> bool:
@@ -18,7 +22,7 @@ def project(matrices: np.ndarray, points: np.ndarray) -> np.ndarray:
     array([[1., 3.]])
     """
     moved = np.einsum("...ij,nj->...ni", matrices[..., :-1], points) + matrices[..., None, :, -1]
-    return moved[..., :-1] / np.maximum(moved[..., -1:], HORIZON)
+    return moved[..., :-1] / divisor(moved[..., -1:])
 
 
 def tangent(matrices: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -34,12 +38,12 @@ def tangent(matrices: np.ndarray, point: np.ndarray) -> np.ndarray:
 
 
 def scaled_at(matrices: np.ndarray, point: np.ndarray) -> np.ndarray:
-    """The same maps, scaled so that they divide by 1 at a (D,) point, which is then before the horizon."""
+    """The same maps, scaled so that they divide by 1 at a (D,) point."""
     return matrices / (matrices[..., -1, :] @ np.append(point, 1))[..., None, None]
 
 
 def homography_through(source: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """The 3×3 matrix that sends (N, 2) points nearest to others, by linear least squares; None if they leave it free."""
+    """The 3×3 matrix through pairs of (N, 2) points, by linear least squares; None if they leave it free."""
     middles, sizes = [each.mean(0) for each in (source, target)], [each.std(0).mean() for each in (source, target)]
     if not min(sizes) > 0:
         return None

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torchmi.errors import InputError
 from torchmi.image import Grid, converted
 from torchmi.transforms.base import Transform
-from torchmi.transforms.homography import HORIZON, tangent
+from torchmi.transforms.homography import divisor, tangent
 from torchmi.transforms.rotation import rotation_matrix, rotation_vector
 
 
@@ -259,4 +259,4 @@ def transform_points(matrix: Tensor, points: Tensor, is_affine: bool = True) -> 
     moved = rows[..., -1]
     for axis in range(ndim):
         moved = torch.addcmul(moved, rows[..., axis], points[..., axis, None])
-    return moved if is_affine else moved[..., :-1] / moved[..., -1:].clamp_min(HORIZON)
+    return moved if is_affine else moved[..., :-1] / divisor(moved[..., -1:])

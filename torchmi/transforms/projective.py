@@ -17,7 +17,7 @@ class Projective(Parametric):
     """A homography, in 2-D only: y = A (x - centre) / (1 + p · (x - centre)) + centre + translation.
 
     Its 8 weights are `Affine`'s, then p times the square of `radius`. See `Parametric` for units and arguments.
-    `matrix` divides by 1 at the centre. Points beyond the horizon are sent far out of view.
+    `matrix` divides by 1 at the centre.
 
     >>> tilt = Projective.from_matrix([[1, 0, 0], [0, 1, 0], [0.5, 0, 1]])
     >>> tilt(torch.tensor([2.0, 6.0]))
@@ -71,8 +71,8 @@ class Projective(Parametric):
 def layer_for(
     matrix: np.ndarray, centre: ArrayLike | None = None, radius: float | None = None, *kinds: type[Parametric]
 ) -> Parametric:
-    """([B,] D+1, D+1) matrices as a layer of the first of `kinds` that holds them, or else an affine or projective one."""
-    if has_perspective(matrix):
+    """([B,] D+1, D+1) matrices as the first of `kinds` that holds them, or else as an affine or projective layer."""
+    if has_perspective(matrix) and matrix.shape[-1] == 3:
         return Projective.from_matrix(matrix, centre, radius)
     for kind in kinds:
         layer = kind.from_matrix(matrix, centre, radius)

@@ -98,7 +98,7 @@ def jacobian_determinant(field: Transform | Tensor, grid: Grid | None = None, *,
     """
     transform, grid = _resolve(field, grid)
     *rest, last = steps_of(transform)
-    if rest and isinstance(last, Linear) and transform.batch is None:
+    if rest and isinstance(last, Linear) and last.is_affine and transform.batch is None:
         # Without the matrix, a field can be evaluated axis by axis.
         volumes = jacobian_determinant(Chain(*rest) if rest[1:] else rest[0], grid, exact=exact)
         return volumes * last.matrix.cpu().det().to(volumes)

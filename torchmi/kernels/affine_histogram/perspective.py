@@ -13,7 +13,7 @@ from torchmi.kernels.affine_histogram.sampler import Volume
 
 # The kernels' axes, in the order of a homography's rows and columns.
 _ROWS = [1, 2, 0]
-_HORIZON = 1e-6
+_ENTRIES = [4 * row + column for row in _ROWS for column in _ROWS]
 
 
 def accumulate(
@@ -22,7 +22,9 @@ def accumulate(
     """The (1, bins, bins) histogram under a 3×3 matrix, and `parzen.pull_back` for one table and all nine entries."""
     matrix = matrix.astype(samples.dtype)
     divided, (_, y, x, _) = samples.copy(), samples.T
-    divided[:, 0] = scale = 1 / np.maximum(matrix[2, 0] * y + matrix[2, 1] * x + matrix[2, 2], _HORIZON)
+    depths = matrix[2, 0] * y + matrix[2, 1] * x + matrix[2, 2]
+    depths[depths == 0] = 1e-6
+    divided[:, 0] = scale = 1 / depths
     divided[:, 1] = y = y * scale
     divided[:, 2] = x = x * scale
     padded = np.zeros((1, 3, 4), samples.dtype)
@@ -33,6 +35,6 @@ def accumulate(
         moved = (row[0] * y + row[1] * x + row[2] * scale for row in matrix[:2])
         trace[0, :, 1] = -(trace[0, :, 2] * next(moved) + trace[0, :, 3] * next(moved))
         gradient, curvature = parzen.pull_back(divided, trace, table[None], groups)
-        return gradient[:, *np.ix_(_ROWS, _ROWS)], curvature[:, *np.ix_(*[_ROWS] * 4)]
+        return gradient[:, _ROWS][..., _ROWS], curvature.reshape(-1, 12, 12)[:, _ENTRIES][..., _ENTRIES]
 
     return histogram, pull_back

@@ -132,7 +132,7 @@ class Check:
             raise InputError(f"{name} returned NaN or infinity")
         tracked = [each for each in inputs if each.requires_grad and torch.is_grad_enabled()]
         if tracked and not (self.has_gradient and value.requires_grad):
-            options = {"retain_graph": True, "allow_unused": True}
+            options: dict[str, Any] = {"retain_graph": True, "allow_unused": True}
             found = torch.autograd.grad(value.sum(), tracked, **options) if value.requires_grad else ()
             gradients = [each for each in found if each is not None]
             if not gradients:

@@ -63,7 +63,7 @@ class Batch:
             model = _among(objective, which)
             state = State.at(weights[which], model(weights[which], np.arange(len(which))), 1e-3, voxel / 2)
             state.curvature = np.where(np.isnan(self._curvatures[which]), state.curvature, self._curvatures[which])
-            losses += iterate(model, state, evaluations=level.evaluations or 1, **level.limits).losses
+            losses += iterate(model, state, evaluations=level.evaluations or 1, strictly=False, **level.limits).losses
             moved = np.linalg.norm(state.parameters - weights[which], axis=1)
             weights[which], self._curvatures[which] = state.parameters, state.curvature
             which = which[moved > voxel]

@@ -1,6 +1,5 @@
 """From a starting pose to the final one: found with a robust form, and finished with the most exact that agrees."""
 
-
 import numpy as np
 
 from torchmi.registration import decide
@@ -36,7 +35,9 @@ def refine(
     if trial is not None and np.isfinite(bar := _error_bar(model, pair)):
         other = Poses(model.pose, model.increments)
         record = fit(other, terms, [trial])
-        agrees = pair.distance(other.pose, model.pose) / pair.pyramids[1].zoom < min(_AGREEING * bar, levels[-1].spacing)
+        agrees = pair.distance(other.pose, model.pose) / pair.pyramids[1].zoom < min(
+            _AGREEING * bar, levels[-1].spacing
+        )
         if agrees and _error_bar(other, pair) < _AS_EXACT * bar:
             model, levels, history = other, [*levels, trial], history + record
             rest = decide.completing(terms, model.pose, trial)

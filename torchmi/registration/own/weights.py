@@ -28,7 +28,7 @@ _ADAM_STEPS = 60
 
 
 class Weights:
-    """A transform over the fixed image's `grid` whose free weights are changed in place, by any optimizer in `parts`."""
+    """A transform over the fixed `grid` whose free weights are changed in place, by any optimizer in `parts`."""
 
     def __init__(self, transform: Transform, grid: Grid, parts: Parts) -> None:
         self.grid, self.parts, self.is_matrix = grid, parts, is_linear(transform)

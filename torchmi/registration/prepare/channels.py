@@ -41,7 +41,7 @@ def _features_of(inputs: Inputs, side: int, features: Features) -> tuple[list[Im
     if not all(image.grid.matches(grid) for image in images):
         raise InputError(f"features takes the contrasts as channels, so the {SIDES[side]} ones must share one grid")
     voxels = np.stack([as_array(image) for image in images], dtype=np.float32)
-    if not (finite := np.isfinite(voxels).all(0)).all():
+    if not (finite := np.asarray(np.isfinite(voxels).all(0))).all():
         for channel in voxels:
             fill_unknown(channel, finite)
         mask = finite if mask is None else mask & finite

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from torchmi.image import Grid
-from torchmi.transforms.homography import HORIZON, has_perspective
+from torchmi.transforms.homography import divisor, has_perspective
 
 # An edge with this share of the mean squared gradient counts half as much as the strongest.
 _FAINT = 0.1
@@ -37,7 +37,7 @@ class Field:
         def along(row: np.ndarray, offset: float = 0.0) -> np.ndarray:
             return sum((step * axis for step, axis in zip(row, axes, strict=False)), row[-1] + offset)
 
-        depths = along(rows[-1]).clip(HORIZON) if has_perspective(affines) else None
+        depths = divisor(along(rows[-1])) if has_perspective(affines) else None
         for row, length in zip(rows, self.grid.shape, strict=False):
             positions = along(row, 1.5) if depths is None else along(row) / depths + 1.5
             flat *= length + 2
@@ -80,7 +80,9 @@ def spots(values: np.ndarray, known: np.ndarray, grid: Grid, cell: float) -> Fie
 
 
 def _pooled(channels: np.ndarray, grid: Grid, cell: float) -> np.ndarray:
-    return ndimage.gaussian_filter(channels, [0, *(0.45 * cell / grid.spacing * (np.array(grid.shape) > 1))], truncate=2.5)
+    return ndimage.gaussian_filter(
+        channels, [0, *(0.45 * cell / grid.spacing * (np.array(grid.shape) > 1))], truncate=2.5
+    )
 
 
 def _unusual(channels: np.ndarray, inside: np.ndarray, grid: Grid, cell: float) -> np.ndarray:

@@ -53,7 +53,11 @@ def nearby(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
 
 def turned(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
     """The foregrounds' centres on each other, turned each way from `given` by about as much as a fit can make up."""
-    rotations = _matrices(_about_normal(pair, np.array([1, -1]) * _NEARBY_ANGLE)) if pair.is_planar else _all_round(_NEARBY_ANGLE)
+    rotations = (
+        _matrices(_about_normal(pair, np.array([1, -1]) * _NEARBY_ANGLE))
+        if pair.is_planar
+        else _all_round(_NEARBY_ANGLE)
+    )
     poses = _through(given[:-1, :-1] @ rotations, *(each.centre for each in pair.foregrounds))
     return poses[: None if freedom >= Freedom.ROTATION else 0]
 

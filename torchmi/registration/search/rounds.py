@@ -105,7 +105,9 @@ def _is_plainly_right(terms: Terms, start: Start, freedom: Freedom, by_edges: bo
     """Whether plain MI has found the pose. A lamp can hold it, so a picture's edges must bear it out."""
     if by_edges and agreement(terms.pair, start.pose)[1] < candidates.CLOSE_MATCH:
         return False
-    return is_convincing(terms, decide.detail_views(terms) if by_edges else AS_THEY_ARE, start.pose, freedom, start.runners_up)
+    return is_convincing(
+        terms, decide.detail_views(terms) if by_edges else AS_THEY_ARE, start.pose, freedom, start.runners_up
+    )
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:

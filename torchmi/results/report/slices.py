@@ -16,6 +16,7 @@ from torchmi.results.history import LevelRecord
 from torchmi.results.outcome import Outcome
 from torchmi.results.report.data import ReportData, View
 from torchmi.transforms.base import Transform
+from torchmi.transforms.homography import project
 from torchmi.transforms.matrices import is_linear, linear_part
 
 _PIXELS = 280
@@ -87,7 +88,7 @@ def _deformation(transform: Transform, points: np.ndarray, axes: np.ndarray, ste
     around = points + step * np.concatenate([np.eye(ndim), -np.eye(ndim)])[:, None, None]
     with torch.no_grad():
         moved = transform(torch.from_numpy(around)[None])[0].numpy()
-    bent = apply_matrix(np.linalg.inv(linear_part(transform)), moved)
+    bent = project(np.linalg.inv(linear_part(transform)), moved.reshape(-1, ndim)).reshape(moved.shape)
     volumes = np.linalg.det(np.moveaxis(bent[:ndim] - bent[ndim:], 0, -1) / (2 * step))
     return np.moveaxis((bent.mean(0) - points) @ np.linalg.pinv(axes).T, -1, 0), volumes
 
