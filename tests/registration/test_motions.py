@@ -1,16 +1,18 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from torchmi.registration.engine.increments import FREEDOMS, PoseIncrements
+from torchmi.transforms.homography import scaled_at
 
 KINDS = {name: freedom.layer for name, freedom in FREEDOMS.items()}
 CENTRE, RADIUS = np.array([40.0, -700.0, 15.0]), 60.0
 
 
 def motions_and_parameters(kind, ndim, seed):
+    assume(kind != "projective" or ndim == 2)
     layer = KINDS[kind](ndim, CENTRE[:ndim], RADIUS)
     motions = PoseIncrements.of(layer)
     return layer, motions, np.random.default_rng(seed).uniform(-20, 20, (2, len(motions)))
@@ -22,7 +24,8 @@ def test_a_large_motion_stays_within_its_kind_and_a_small_one_is_the_layers(kind
     layer, motions, parameters = motions_and_parameters(kind, ndim, seed)
     matrices = motions.matrices(parameters)
     nearest = KINDS[kind].from_matrix(matrices, CENTRE[:ndim], RADIUS).matrix.detach()
-    np.testing.assert_allclose(matrices, nearest, atol=1e-6)
+    # A homography has no scale of its own.
+    np.testing.assert_allclose(scaled_at(matrices, CENTRE[:ndim]), nearest, atol=1e-6)
     small = parameters * 1e-5
     np.testing.assert_allclose(motions.matrices(small), layer.matrix_of(torch.from_numpy(small)), atol=1e-7)
 

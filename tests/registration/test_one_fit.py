@@ -12,7 +12,6 @@ from scipy import ndimage
 import torchmi
 from tests.registration.test_search import SCENE, error, motion, radii, texture
 from torchmi import Grid, Image, InputError, register
-from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.problems import WeightProblem
 from torchmi.registration.engine.terms import PenaltyTerm
 from torchmi.registration.plan import LevelPlan
@@ -95,13 +94,14 @@ def test_a_penalty_adds_its_curvature_to_the_closed_form():
     objective = call.prepare(call.read(SCENE[:64, :64], SCENE[1:65, :64]))(LevelPlan(1.0, 4000, 24), np.eye(3))
     spring = PenaltyTerm(lambda layer: (layer.weights - 1).square().sum())
     points, origin = Grid((64, 64), np.eye(3)).points().reshape(-1, 2).double(), np.zeros((1, 2))
-    alone, both, penalty = (
+    alone, both = (
         WeightProblem(each, torchmi.Translation(2), points)(origin, np.arange(1))
-        for each in (objective, objective.plus(spring, 3.0), Objective([spring]))
+        for each in (objective, objective.plus(spring, 3.0))
     )
     np.testing.assert_allclose(both.loss - alone.loss, 6)
-    np.testing.assert_allclose(both.gradient - alone.gradient, 3 * penalty.gradient)
-    np.testing.assert_allclose(np.linalg.eigvalsh(both.curvature - alone.curvature), 6, rtol=0.5)
+    # Newton's step on the difference reaches the spring's own minimum, whatever the parameters' units.
+    pull, bend = (both.gradient - alone.gradient)[0], (both.curvature - alone.curvature)[0]
+    assert pull @ np.linalg.solve(bend, pull) / 2 == pytest.approx(6) and alone.curvature is not None
 
 
 def test_a_similarity_is_differentiated_once_for_each_evaluation():

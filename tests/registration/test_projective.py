@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -139,7 +140,7 @@ def test_a_series_follows_a_tilting_camera(tmp_path):
 
 def test_the_command_and_a_batch_take_it(tmp_path):
     for name, voxels in (("a.tif", FIXED), ("b.tif", MOVING)):
-        torchmi.save(Image(voxels.astype(np.float32), Grid(voxels.shape, np.eye(3), picture=True)), tmp_path / name)
+        tifffile.imwrite(tmp_path / name, voxels.T.astype(np.float32))
     (tmp_path / "pairs.csv").write_text("name,fixed,moving\none,a.tif,b.tif\n")
     assert main(["batch", str(tmp_path / "pairs.csv"), "-o", str(tmp_path / "out"), "--transform", "projective"]) == 0
     found = torchmi.apply_to_points(tmp_path / "out/one", POINTS, points_in="fixed")

@@ -130,7 +130,8 @@ class Spline:
         )
 
         def loss() -> Tensor:
-            advance(next(shares, 1.0))
+            if share := next(shares, 1.0):
+                advance(share)
             return objective(self._transform())
 
         if parts.optimizer is None:

@@ -65,12 +65,13 @@ def _features_of(inputs: Inputs, side: int, features: Features) -> tuple[list[Im
     return [Image(channel, coarse) for channel in found[0].float().cpu()], mask
 
 
-def mixtures(contrasts: list[list[ImagePyramid]], spacing: float) -> list[list[ImagePyramid]]:
+def mixtures(contrasts: list[list[ImagePyramid]]) -> list[list[ImagePyramid]]:
     """The (fixed, moving) principal components of those contrasts that lie on the first one's grids.
 
-    They are found at a coarse `spacing`, where noise has averaged out. Any mixture of a scene's channels shows it.
+    They are found on a dozen voxels across, where noise has averaged out. Any mixture of a scene's channels shows it.
     """
     first = contrasts[0]
+    spacing = first[0].grid.radius / 5
     alike = [each for each in contrasts if all(a.grid.matches(b.grid) for a, b in zip(each, first, strict=True))]
     coarse = np.stack([fixed.level(spacing).spline.coefficients.cpu().numpy().ravel() for fixed, _ in alike])
     directions = np.linalg.eigh(np.atleast_2d(np.cov(coarse)))[1].T[::-1][:MOST_LEADING]

@@ -81,7 +81,7 @@ class Pair:
         """A few contrasts that stand for all, where many poses are tried."""
         if len(self.contrasts) <= MOST_LEADING:
             return self
-        first, *others = mixtures([each.pyramids for each in self.contrasts], self.spacings[-1])
+        first, *others = mixtures([each.pyramids for each in self.contrasts])
         return Pair(first[0], first[1], [Pair(fixed, moving) for fixed, moving in others])
 
     @cached_property
