@@ -1,5 +1,7 @@
 """TIFFs that say elsewhere what their pages are, and pixels that are not known."""
 
+import warnings
+
 import numpy as np
 import PIL.Image
 import pytest
@@ -7,6 +9,7 @@ import tifffile
 
 from tests.io.scenes import pose
 from torchmi import Affine, InputError, Result, apply, load, save
+from torchmi.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -53,6 +56,9 @@ def test_unknown_colours_survive_a_result(tmp_path, by_mask):
     Result(Affine(2), image, image).save(tmp_path / "out", report=False)
     np.testing.assert_array_equal(PIL.Image.open(tmp_path / "out/warped.png"), colours)
     np.testing.assert_array_equal(np.isnan(load(tmp_path / "out/warped.tif")), VOID)
+    warnings.filterwarnings("ignore", ".*rounded")
+    assert main(["apply", str(tmp_path / "out"), str(path), "-o", str(tmp_path / "b.tif")]) == 0
+    np.testing.assert_array_equal(np.isnan(load(tmp_path / "b.tif")), VOID)
 
 
 @pytest.mark.parametrize(("format", "name"), [("TIFF", "a.btf"), ("TIFF", "a.lsm"), ("TIFF", "a"), ("PNG", "a.1")])

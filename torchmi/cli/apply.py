@@ -100,7 +100,9 @@ def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
         bvecs = apply_to_bvecs(chain, arguments.bvecs, image, reference=onto, inverse=arguments.inverse)
     # Few programs show colour that is not whole numbers, and of the pictures only a TIFF holds fractions.
     to_picture = suffix_of(output) in PICTURE_SUFFIXES
-    whole = is_colour(image) and (to_picture or not image.grid.picture)
+    # Without a no-data value, only NaN can mark what is unknown.
+    needs_nan = "stored_dtype" in image.metadata and "no_data" not in image.metadata
+    whole = is_colour(image) and (to_picture or not image.grid.picture) and not needs_nan
     if not (arguments.labels or arguments.header_only) and (
         whole or (to_picture and suffix_of(output) not in tiff.SUFFIXES)
     ):

@@ -172,7 +172,7 @@ def _obstacle(folder: Path, inputs: Inputs, overwrite: bool) -> str | None:
     try:
         if folder.is_symlink():
             return f"{folder} is a link, which could lead outside the output folder"
-        if overwrite or _written(folder) is None:
+        if folder.exists() and (overwrite or _written(folder) is None):
             layout.check_folder(folder, inputs, overwrite=True)
     except (InputError, OSError) as error:
         return _failure(error).reason
