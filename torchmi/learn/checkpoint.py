@@ -1,10 +1,14 @@
-"""What a checkpoint says about its network. Reading it needs no Lightning, and runs nothing from the file."""
+"""What a checkpoint says about its network. Reading it needs no Lightning."""
 
 from __future__ import annotations
 
+import numbers
+import os
+import warnings
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -19,7 +23,7 @@ _PREFIX = "network."
 
 
 def describe(network: nn.Module) -> dict[str, Any]:
-    """The "torchmi" entry of a checkpoint, in plain values."""
+    """The "torchmi" entry of a checkpoint."""
     built_in = type(network) in _NETWORKS.values()
     return {
         "format": FORMAT,
@@ -29,9 +33,33 @@ def describe(network: nn.Module) -> dict[str, Any]:
     }
 
 
+def plain(value: Any) -> Any:
+    """Nested settings as Python's own numbers and text, which are all that `weights_only` loads beside tensors."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, numbers.Real) and type(value) not in (bool, int, float):
+        return int(value) if isinstance(value, numbers.Integral) else float(value)
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if type(value) is dict:
+        return {name: plain(each) for name, each in value.items()}
+    return type(value)(map(plain, value)) if type(value) in (list, tuple) else value
+
+
+def stored_preparation(description: dict[str, Any]) -> Preparation:
+    """That of a "torchmi" entry. Unless it says otherwise, a user's network was trained on (fixed, moving)."""
+    return Preparation(**{"by_name": description["arguments"] is not None} | description["preparation"])
+
+
 def read_checkpoint(path: PathLike) -> dict[str, Any]:
     """A checkpoint of a known format, on the CPU."""
     with reading(path) as file:
+        if tuple(map(int, torch.__version__.split(".")[:2])) < (2, 6):
+            warnings.warn(
+                f"torch {torch.__version__} can run code that is hidden in a checkpoint (CVE-2025-32434); "
+                "load only files that you trust, or upgrade to torch 2.6 or later",
+                stacklevel=3,
+            )
         try:
             checkpoint = torch.load(file, map_location="cpu", weights_only=True)
         except OSError:
@@ -73,5 +101,5 @@ def load_network(path: PathLike, network: nn.Module | None = None) -> nn.Module:
             network.load_state_dict(weights)
         except RuntimeError as error:
             raise InputError(f"the weights do not fit: {first_line(error)}") from error
-        network.preparation = Preparation(**description["preparation"])  # type: ignore[assignment]
+        network.preparation = stored_preparation(description)  # type: ignore[assignment]
         return network.eval()

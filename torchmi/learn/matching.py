@@ -52,13 +52,15 @@ class Convolution(nn.Module):
 class Encoder(nn.Module):
     """Features of two images at 1/2, 1/4, ... of their resolution, by the same weights."""
 
-    def __init__(self, ndim: int, widths: Sequence[int]) -> None:
+    def __init__(self, ndim: int, widths: Sequence[int], channels: int) -> None:
         super().__init__()
         if ndim not in (2, 3):
             raise InputError(f"networks are 2-D or 3-D, not {ndim}-D")
         if not widths or any(width < 1 or width % _FORCES for width in widths):
             raise InputError(f"widths must be positive multiples of {_FORCES}, not {list(widths)}")
-        self.intensities = Convolution(ndim, 1, 8, stride=2)
+        if channels < 1:
+            raise InputError(f"channels must be at least 1, not {channels}")
+        self.intensities = Convolution(ndim, channels, 8, stride=2)
         first = nn.Sequential(Convolution(ndim, 9 + ndim * (ndim + 1) // 2, widths[0]))
         others = [
             nn.Sequential(Convolution(ndim, finer, width, stride=2), Convolution(ndim, width, width))
@@ -134,6 +136,8 @@ def _edges(images: Tensor) -> Tensor:
     """
     slopes = [_slope(images, axis) for axis in range(2, images.ndim)]
     products = [slope * slope for slope in slopes] + [a * b for a, b in itertools.combinations(slopes, 2)]
+    if images.shape[1] > 1:
+        products = [product.mean(1, keepdim=True) for product in products]
     tensor = along_axes(torch.cat(products, 1), [_doubling(length).T / 2 for length in images.shape[2:]])
     strength = tensor[:, : len(slopes)].sum(1, keepdim=True) + 3e-3
     return torch.cat([3 * tensor / strength, strength.log() / 2 + 1.5], 1)

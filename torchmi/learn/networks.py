@@ -21,7 +21,7 @@ _LINEAR = {"rigid": Rigid, "affine": Affine}
 class VelocityNetwork(nn.Module):
     """Predicts a stationary velocity field at half resolution, coarse to fine. It starts at the identity.
 
-    Called on two (B, 1, *spatial) tensors of any one size, fixed then moving, with values from 0 to 1, it
+    Called on two (B, C, *spatial) tensors of any one size, fixed then moving, with values from 0 to 1, it
     returns a batch of `Velocity` transforms whose world is the voxel indices.
 
     Args:
@@ -29,25 +29,34 @@ class VelocityNetwork(nn.Module):
         widths: channels at 1/2, 1/4, ... of the resolution; multiples of 4. Each level doubles the reach.
         steps: of scaling and squaring.
         passes: in evaluation mode, how often it looks, each time at the moving image as aligned so far.
+        channels: of each image, C.
 
     >>> images = torch.ones(1, 1, 45, 54)
     >>> VelocityNetwork(2)(images, images).weights.shape
     torch.Size([1, 2, 23, 27])
     """
 
-    passes = 1  # For pickles that hold none.
+    passes = image_channels = 1  # For pickles that hold none.
 
-    def __init__(self, ndim: int = 3, widths: Sequence[int] = (16, 32, 32), steps: int = 4, passes: int = 1) -> None:
+    def __init__(
+        self, ndim: int = 3, widths: Sequence[int] = (16, 32, 32), steps: int = 4, passes: int = 1, channels: int = 1
+    ) -> None:
         super().__init__()
         _check_passes(passes)
-        self.arguments: dict[str, Any] = {"ndim": ndim, "widths": list(widths), "steps": steps, "passes": passes}
-        self.ndim, self.steps, self.passes = ndim, steps, passes
-        self.encoder = Encoder(ndim, widths)
+        self.arguments: dict[str, Any] = {
+            "ndim": ndim,
+            "widths": list(widths),
+            "steps": steps,
+            "passes": passes,
+            "channels": channels,
+        }
+        self.ndim, self.steps, self.passes, self.image_channels = map(int, (ndim, steps, passes, channels))
+        self.encoder = Encoder(ndim, widths, channels)
         self.matchers = matchers(ndim, widths, ndim)
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Velocity:
-        """B transforms, in voxels, from two (B, 1, *spatial) tensors."""
-        _check_images(self.ndim, fixed, moving)
+        """B transforms, in voxels, from two (B, C, *spatial) tensors."""
+        _check_images(self, fixed, moving)
         velocities = self._estimate(fixed, moving)
         layer, grid = Velocity(level_grid(velocities.shape[2:], 2), self.steps), level_grid(fixed.shape[2:], 1)
         for _ in range(0 if self.training else self.passes - 1):
@@ -80,7 +89,10 @@ class AffineNetwork(nn.Module):
         transform: "rigid" or "affine".
         widths: channels at 1/2, 1/4, ... of the resolution; multiples of 4. Each level doubles the reach.
         passes: in evaluation mode, how often it looks, each time at the moving image as aligned so far.
+        channels: of each image, C.
     """
+
+    image_channels = 1  # For pickles that hold none.
 
     def __init__(
         self,
@@ -88,6 +100,7 @@ class AffineNetwork(nn.Module):
         transform: Literal["rigid", "affine"] = "affine",
         widths: Sequence[int] = (16, 32, 32),
         passes: int = 3,
+        channels: int = 1,
     ) -> None:
         super().__init__()
         _check_passes(passes)
@@ -98,9 +111,11 @@ class AffineNetwork(nn.Module):
             "transform": transform,
             "widths": list(widths),
             "passes": passes,
+            "channels": channels,
         }
-        self.ndim, self.kind, self.passes = ndim, _LINEAR[transform], passes
-        self.encoder = Encoder(ndim, widths)
+        self.ndim, self.passes, self.image_channels = map(int, (ndim, passes, channels))
+        self.kind = _LINEAR[transform]
+        self.encoder = Encoder(ndim, widths, channels)
         self.matchers = matchers(ndim, widths, ndim + 1)
         # How the matrix changes with each weight at the identity, (D, D + 1, P).
         generators = torch.from_numpy(PoseIncrements.of(self.kind(ndim)).generators).movedim(0, -1).float()
@@ -108,8 +123,8 @@ class AffineNetwork(nn.Module):
         self.register_buffer("generators", generators[:-1], persistent=False)
 
     def forward(self, fixed: Tensor, moving: Tensor) -> Parametric:
-        """B transforms, in voxels, from two (B, 1, *spatial) tensors."""
-        _check_images(self.ndim, fixed, moving)
+        """B transforms, in voxels, from two (B, C, *spatial) tensors."""
+        _check_images(self, fixed, moving)
         grid, dtype = level_grid(fixed.shape[2:], 1), torch.promote_types(fixed.dtype, torch.float32)
         with torch.device(fixed.device):  # torch.export cannot follow a module's `to`.
             layer = self.kind(self.ndim, grid.centre, grid.radius, dtype=dtype)
@@ -149,11 +164,12 @@ def _check_passes(passes: int) -> None:
         raise InputError(f"passes must be at least 1, not {passes}")
 
 
-def _check_images(ndim: int, fixed: Tensor, moving: Tensor) -> None:
+def _check_images(network: VelocityNetwork | AffineNetwork, fixed: Tensor, moving: Tensor) -> None:
+    ndim, channels = network.ndim, network.image_channels
     if torch.jit.is_tracing():
         raise NotImplementedError("torch.jit.trace cannot record torchmi's networks: use torch.export")
-    if fixed.shape != moving.shape or fixed.ndim != ndim + 2 or fixed.shape[1] != 1:
+    if fixed.shape != moving.shape or fixed.ndim != ndim + 2 or fixed.shape[1] != channels:
         raise InputError(
-            f"a {ndim}-D network takes two (B, 1, *spatial) tensors of one shape, "
+            f"a {ndim}-D network takes two (B, {channels}, *spatial) tensors of one shape, "
             f"not {tuple(fixed.shape)} and {tuple(moving.shape)}"
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -14,10 +14,11 @@ from torch.utils.data import Dataset, DistributedSampler
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io.images import load
+from torchmi.io.points import check_not_for_pictures, read_points
 from torchmi.learn.augmentation import Augmentation
 from torchmi.learn.catalogue import Files, Subject
 from torchmi.learn.poses import Poses
-from torchmi.registration.network.preparation import Normalised, Preparation, carried
+from torchmi.registration.network.preparation import Normalised, Preparation, carried, stacked
 from torchmi.transforms.linear import Translation
 from torchmi.transforms.warp import warp
 
@@ -27,27 +28,62 @@ Pairing = Literal["subjects", "paired", "atlas"]
 class Library:
     """Reads scans for voxels of `spacing` millimetres, and keeps them up to `capacity` bytes."""
 
-    def __init__(self, spacing: float, capacity: float) -> None:
-        self.spacing, self.capacity, self.room = spacing, capacity, capacity
-        self.kept: dict[Files, tuple[Grid, Normalised]] = {}
+    def __init__(self, spacing: float, capacity: float, all_channels: bool) -> None:
+        self.spacing, self.capacity, self.room, self.all_channels = spacing, capacity, capacity, all_channels
+        self.kept: dict[tuple[str, Files], Any] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A loader worker reads for itself: each tensor that is sent to it would take a file descriptor.
-        return Library, (self.spacing, self.capacity)
+        return Library, (self.spacing, self.capacity, self.all_channels)
 
-    def __getitem__(self, files: Files) -> tuple[Grid, Normalised]:
-        """The grid of the file, and its scan."""
-        if files in self.kept:
-            return self.kept[files]
-        image, mask = load(files.image), load(files.mask) if files.mask else None
+    def __getitem__(self, files: Files) -> tuple[Grid, list[Normalised]]:
+        """The grid of the file, and the channels of its scan."""
+        return self._keep(self._scan, files)
+
+    def labels(self, files: Files, grid: Grid) -> Tensor:
+        """(1, *grid.shape) labels; zeros for a scan that has none."""
+        if files.labels is None:
+            return torch.zeros(1, *grid.shape, dtype=torch.int32)
+        return warp(self._keep(self._labels, files), Translation(grid.ndim), grid=grid, labels=True).data[None].int()
+
+    def landmarks(self, files: Files) -> np.ndarray | None:
+        """(N, D) world points."""
+        return None if files.landmarks is None else self._keep(self._landmarks, files)
+
+    def _keep(self, read: Callable[[Files], tuple[Any, int]], files: Files) -> Any:
+        if (key := (read.__name__, files)) in self.kept:
+            return self.kept[key]
+        found, size = read(files)
+        if size <= self.room:
+            self.kept[key], self.room = found, self.room - size
+        return found
+
+    def _scan(self, files: Files) -> tuple[tuple[Grid, list[Normalised]], int]:
+        images, mask = files.read(self.all_channels), load(files.mask) if files.mask else None
         try:
-            scan = Normalised.of(image, mask, self.spacing)
+            channels = [Normalised.of(image, mask, self.spacing) for image in images]
         except InputError as error:
             raise InputError(f"{files.image}: {error}") from None
-        size = sum(part.data.nbytes for part in (scan.image, *scan.masks))
-        if size <= self.room:
-            self.kept[files], self.room = (image.grid, scan), self.room - size
-        return image.grid, scan
+        size = sum(part.data.nbytes for each in channels for part in (each.image, *each.masks))
+        return (images[0].grid, channels), size
+
+    def _labels(self, files: Files) -> tuple[Image, int]:
+        assert files.labels is not None
+        image, ndim = load(files.labels), self[files][0].ndim
+        if image.data.ndim != ndim:
+            raise InputError(f"{files.labels}: labels of shape {image.shape} do not fit a {ndim}-D scan")
+        labels = image.data if image.data.dtype in (torch.uint8, torch.int16) else image.data.double().round().int()
+        return Image(labels, image.grid), labels.nbytes
+
+    def _landmarks(self, files: Files) -> tuple[np.ndarray, int]:
+        assert files.landmarks is not None
+        table, grid = read_points(files.landmarks), self[files][0]
+        check_not_for_pictures(table, grid.picture)
+        if table.points.shape[1] != grid.ndim:
+            raise InputError(f"{files.landmarks}: {table.points.shape[1]}-D landmarks do not fit a {grid.ndim}-D scan")
+        if not _in_view(grid.to_indices(table.points), grid).any():
+            raise InputError(f"{files.landmarks}: no landmark lies in its scan; they are world points, not indices")
+        return table.points, 0
 
 
 @dataclass(eq=False)
@@ -59,6 +95,8 @@ class Pairs(Dataset[dict[str, Tensor]]):
         draws: the random pairs in a training epoch; None for validation, which takes each pair in turn.
         poses: where the moving scan of each pair lies, if the pairs are registered linearly first.
         patch: the shape of the random part of the view that an item shows; by default, all of it.
+        supervised: training items hold labels and landmarks too, as those of validation always do.
+        landmarks: the most that a scan has, to which all are padded.
     """
 
     listed: list[tuple[Files, Files]]
@@ -70,6 +108,8 @@ class Pairs(Dataset[dict[str, Tensor]]):
     draws: int | None
     poses: Poses | None = None
     patch: tuple[int, ...] | None = None
+    supervised: bool = False
+    landmarks: int = 0
 
     def __len__(self) -> int:
         return self.draws or len(self.listed)
@@ -83,13 +123,24 @@ class Pairs(Dataset[dict[str, Tensor]]):
             grids = _patches(grids, self.patch, random)
         if self.poses is not None:
             grids = grids[0], carried(grids[1], self.poses.between(*pair))
-        moving = replace(moving, image=self.augmentation.recolour(moving.image, random))
-        item = {}
+        moving = [replace(each, image=self.augmentation.recolour(each.image, random)) for each in moving]
+        item, annotated = {}, self.supervised or self.draws is None
         for role, files, scan, grid in zip(("fixed", "moving"), pair, (fixed, moving), grids, strict=True):
-            item[role], item[f"{role}_mask"] = scan.on(grid)
-            if self.draws is None:
-                item[f"{role}_labels"] = _labels(files, grid)
+            item[role], item[f"{role}_mask"] = stacked(scan, grid)
+            if annotated:
+                item[f"{role}_labels"] = self.library.labels(files, grid)
+        if annotated and self.landmarks:
+            item["fixed_landmarks"], item["moving_landmarks"] = self._landmarks(pair, grids)
         return item
+
+    def _landmarks(self, pair: tuple[Files, Files], grids: tuple[Grid, Grid]) -> Tensor:
+        """(2, N, D) voxel indices; NaN where the pair has none, or the fixed one is out of view."""
+        indices = np.full((2, self.landmarks, grids[0].ndim), np.nan, np.float32)
+        fixed, moving = map(self.library.landmarks, pair)
+        if fixed is not None and moving is not None:
+            indices[:, : len(fixed)] = grids[0].to_indices(fixed), grids[1].to_indices(moving)
+            indices[:, ~_in_view(indices[0], grids[0])] = np.nan
+        return torch.from_numpy(indices)
 
     def _draw(self, random: np.random.Generator) -> tuple[Files, Files]:
         if self.listed:
@@ -135,11 +186,5 @@ def _patches(grids: tuple[Grid, Grid], patch: tuple[int, ...], random: np.random
     return fixed, moving
 
 
-def _labels(files: Files, grid: Grid) -> Tensor:
-    if files.labels is None:
-        return torch.zeros(1, *grid.shape, dtype=torch.int32)
-    image = load(files.labels)
-    if image.data.ndim != grid.ndim:
-        raise InputError(f"{files.labels}: labels of shape {image.shape} do not fit a {grid.ndim}-D scan")
-    labels = Image(image.data.double().round().int(), image.grid)
-    return warp(labels, Translation(grid.ndim), grid=grid, labels=True).data[None]
+def _in_view(indices: np.ndarray, grid: Grid) -> np.ndarray:
+    return ((indices >= -0.5) & (indices <= np.array(grid.shape) - 0.5)).all(-1)

@@ -20,13 +20,16 @@ class Poses:
         kind: of the transforms.
         pairs: these are registered directly.
         scans: each is registered to the first, and any two of them then meet by way of that one.
+        all_channels: as for `Files.read`.
     """
 
-    def __init__(self, kind: Literal["rigid", "affine"], pairs: list[tuple[Files, Files]], scans: list[Files]) -> None:
+    def __init__(
+        self, kind: Literal["rigid", "affine"], pairs: list[tuple[Files, Files]], scans: list[Files], all_channels: bool
+    ) -> None:
         self.reference = scans[0] if scans else None
         wanted = list(dict.fromkeys([*pairs, *((scans[0], files) for files in scans[1:])]))
         self.matrices = {}
-        for pair, found in zip(wanted, _register_all(kind, wanted), strict=True):
+        for pair, found in zip(wanted, _register_all(kind, wanted, all_channels), strict=True):
             names = f"{pair[1].image} to {pair[0].image}"
             if isinstance(found, InputError):
                 raise InputError(f"cannot align {names}: {found}")
@@ -46,14 +49,17 @@ class Poses:
 _Found = tuple[np.ndarray, str | None] | InputError
 
 
-def _register_all(kind: Literal["rigid", "affine"], pairs: list[tuple[Files, Files]]) -> list[_Found]:
+def _register_all(
+    kind: Literal["rigid", "affine"], pairs: list[tuple[Files, Files]], all_channels: bool
+) -> list[_Found]:
     """Each pair's matrix and the reason to doubt it. The processes of a distributed run share the work."""
     together = distributed.is_available() and distributed.is_initialized()
     rank, count = (distributed.get_rank(), distributed.get_world_size()) if together else (0, 1)
     own: list[_Found] = []
     for fixed, moving in pairs[rank::count]:
         try:
-            result = register(fixed.image, moving.image, kind, fixed_mask=fixed.mask, moving_mask=moving.mask)
+            first, second = (files.read(all_channels) for files in (fixed, moving))
+            result = register(first, second, kind, fixed_mask=fixed.mask, moving_mask=moving.mask)
             own.append((result.matrix, result.reason))
         except InputError as error:
             # Raising here would leave the other processes waiting.

@@ -54,10 +54,11 @@ def reconcile(checkpoint: dict[str, Any], wanted: dict[str, Any], weights: Mappi
 
 def _architecture(description: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The network's class and arguments, but for `passes`, which training does not use."""
-    return description["network"], (description["arguments"] or {}) | {"passes": None}
+    return description["network"], {"channels": 1} | (description["arguments"] or {}) | {"passes": None}
 
 
 def _settings(description: dict[str, Any]) -> dict[str, Any]:
     voxels = {f"data.{name}": description["preparation"][name] for name in ("spacing", "shape", "align")}
     passes = {"model.network.passes": (description["arguments"] or {}).get("passes", 1)}
-    return description.get("settings", {}) | voxels | passes
+    unsupervised = {"model.dice": 0.0, "model.landmarks": 0.0, "model.losses": []}
+    return unsupervised | description.get("settings", {}) | voxels | passes

@@ -5,16 +5,30 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchmi.metrics import dice, hd95, sdlogj, tre
+from torchmi.metrics.labels import shared_labels
+from torchmi.transforms.base import Transform
+from torchmi.transforms.linear import Translation
+from torchmi.transforms.warp import warp
 
-def mean_dice(first: Tensor, second: Tensor) -> Tensor:
-    """The Dice overlap of two label maps, averaged over the labels but 0 that either holds.
+SCORES = ("dice_before", "dice", "hd95", "tre_before", "tre", "sdlogj")
 
-    >>> mean_dice(torch.tensor([0, 1, 1, 2]), torch.tensor([0, 1, 0, 0]))
-    tensor(0.3333)
-    """
-    labels, (ones, others) = torch.stack([first, second]).flatten(1).unique(return_inverse=True)
-    both, in_first, in_second = (part.bincount(minlength=len(labels)) for part in (ones[ones == others], ones, others))
-    return (2 * both / (in_first + in_second))[labels != 0].mean()
+
+def score(batch: dict[str, Tensor], transform: Transform, field: Tensor, spacing: float) -> Tensor:
+    """(len(SCORES), B) on the CPU, with NaN for a pair that lacks what a score needs. `field` is in voxels."""
+    scores = dict(zip(SCORES, torch.full((len(SCORES), len(field)), torch.nan), strict=True))
+    scores["sdlogj"] = sdlogj(field)
+    if "fixed_labels" in batch and "moving_labels" in batch:
+        maps = batch["fixed_labels"], batch["moving_labels"], warp(batch["moving_labels"], field, labels=True)
+        for item, (fixed, before, after) in enumerate(zip(*(each.cpu().split(1) for each in maps), strict=True)):
+            labels = shared_labels(fixed, before)
+            scores["dice_before"][item] = dice(fixed, before, labels=labels).mean()
+            scores["dice"][item] = dice(fixed, after, labels=labels).mean()
+            scores["hd95"][item] = hd95(fixed, after, spacing, labels=labels).mean()
+    if "fixed_landmarks" in batch and "moving_landmarks" in batch:
+        for name, each in (("tre_before", Translation(transform.ndim)), ("tre", transform)):
+            scores[name] = tre(batch["fixed_landmarks"], batch["moving_landmarks"], each, spacing).nanmean(1)
+    return torch.stack([scores[name].detach().cpu().float() for name in SCORES])
 
 
 def overlay(fixed: Tensor, moving: Tensor, warped: Tensor) -> Tensor:

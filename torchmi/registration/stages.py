@@ -91,9 +91,8 @@ def predict_stages(
         first = result_of(layer, inputs, linear, history, quality)
     progress("predicting", 0.5 if first else 0.0)
     masks = [None if mask is None else torch.from_numpy(mask) for mask in inputs.masks]
-    transform = predict(
-        model, inputs.images[0], inputs.images[1], masks[0], masks[1], first.matrix if first else None, settings.device
-    )
+    matrix, others = first.matrix if first else None, [each.images for each in inputs.others]
+    transform = predict(model, inputs.images[0], inputs.images[1], masks[0], masks[1], matrix, settings.device, others)
     if not is_linear(transform):
         progress = _within(progress, 0.5 if first else 0.0, 1.0)
         return _predicted_deformation(inputs, pair, transform, first, settings, progress)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from torch import Tensor, nn
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.registration.network.preparation import Normalised, carried, preparation_of
+from torchmi.registration.network.calling import call_network
+from torchmi.registration.network.preparation import Normalised, carried, pick_channels, preparation_of, stacked
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, Velocity, dense_displacement
 from torchmi.transforms.linear import Affine, Linear, Parametric, Rigid, Translation
@@ -25,16 +27,18 @@ def predict(
     moving_mask: Tensor | None = None,
     pose: np.ndarray | None = None,
     device: torch.device | str | None = None,
+    others: Sequence[Sequence[Image]] = (),
 ) -> Transform:
     """The transform that a network finds, from fixed world points to moving world points.
 
     Args:
-        network: called on two (1, 1, *spatial) tensors; see `as_transform` for what it may return. If it has
+        network: called on two (1, C, *spatial) tensors; see `call_network` for what it may return. If it has
             a `preparation`, that says which voxels it sees.
         fixed, moving: 2-D or 3-D images.
         fixed_mask, moving_mask: booleans on their image's grid; the network sees zero outside them.
         pose: the matrix of the linear registration that the network's `preparation` asks for.
         device: where to run, with a copy of the network if that is elsewhere; by default, where the network is.
+        others: the (fixed, moving) images of each further contrast.
 
     Returns:
         On the CPU, a linear layer, or `Chain(deformable, linear)`.
@@ -49,12 +53,12 @@ def predict(
     if device is None and like is not None:
         device = like.device
     inputs = []
-    for role, image, mask, grid in zip(
-        ("fixed", "moving"), (fixed, moving), (fixed_mask, moving_mask), grids, strict=True
-    ):
-        region = None if mask is None else Image(mask, image.grid)
+    sides = zip((fixed, moving), *others, strict=True)
+    for role, images, mask, grid in zip(("fixed", "moving"), sides, (fixed_mask, moving_mask), grids, strict=True):
+        region = None if mask is None else Image(mask, images[0].grid)
+        channels = pick_channels(images, preparation.channels, role)
         try:
-            values, valid = Normalised.of(image, region, grids[0].spacing[0]).on(grid)
+            values, valid = stacked([Normalised.of(each, region, grids[0].spacing[0]) for each in channels], grid)
         except InputError as error:
             raise InputError(f"{role} image: {error}") from None
         if not valid.any():
@@ -63,31 +67,11 @@ def predict(
     modes = {module: module.training for module in network.modules()}
     try:
         with torch.no_grad():
-            output = as_transform(network.eval()(*inputs), inputs[0])
+            output = call_network(network.eval(), inputs[0], inputs[1])[0]
             return _in_world(output, *grids).requires_grad_(False)
     finally:
         for module, training in modes.items():
             module.training = training
-
-
-def as_transform(output: Transform | Tensor, fixed: Tensor) -> Transform:
-    """What a network returned for (B, 1, *spatial) images, as a transform whose world is the voxel indices.
-
-    It may return such a transform, a (B, D, *spatial) displacement in voxels, or (B, D+1, D+1) matrices.
-    """
-    batch, shape, ndim = len(fixed), tuple(fixed.shape[2:]), fixed.ndim - 2
-    if isinstance(output, Transform) and output.ndim == ndim and output.batch == batch:
-        return output
-    if isinstance(output, Tensor) and output.shape == (batch, ndim, *shape):
-        return Displacement(shape).using(output)
-    if isinstance(output, Tensor) and output.shape == (batch, ndim + 1, ndim + 1):
-        top = output[:, :-1].float() - torch.eye(ndim, ndim + 1, device=output.device)
-        return Affine(ndim).using(torch.cat([top[..., -1], top[..., :-1].flatten(1)], 1))
-    found = tuple(output.shape) if isinstance(output, Tensor) else f"this {type(output).__name__}"
-    raise InputError(
-        f"the network must return a batch of {batch} {ndim}-D transforms, a displacement of shape "
-        f"{(batch, ndim, *shape)} or matrices of shape {(batch, ndim + 1, ndim + 1)}; not {found}"
-    )
 
 
 def _in_world(transform: Transform, fixed: Grid, moving: Grid) -> Transform:

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -35,12 +38,16 @@ class Preparation:
         align: "centres" starts with the images' centres together, "headers" where their headers put them;
             "rigid" and "affine" register them that way first.
         grow: go beyond `shape` where the fixed image does, rather than crop it.
+        channels: how many contrasts of each image it takes.
+        by_name: a network whose arguments are named (moving, fixed) gets them in that order.
     """
 
     spacing: float | None = None
     shape: tuple[int, ...] | None = None
     align: Alignment = "centres"
     grow: bool = False
+    channels: int = 1
+    by_name: bool = True
 
     def __post_init__(self) -> None:
         if self.spacing is not None and not 0 < self.spacing < np.inf:
@@ -49,6 +56,8 @@ class Preparation:
             raise InputError(f"shape must be 2 or 3 positive sizes, not {self.shape}")
         if self.align not in get_args(Alignment):
             raise InputError(f"align must be one of {', '.join(get_args(Alignment))}; not {self.align!r}")
+        if self.channels < 1:
+            raise InputError(f"channels must be at least 1, not {self.channels}")
 
     @property
     def linear_kind(self) -> Literal["rigid", "affine"] | None:
@@ -124,7 +133,37 @@ class Normalised:
 
 def preparation_of(network: nn.Module) -> Preparation:
     """The voxels that a network sees."""
-    return getattr(network, "preparation", None) or Preparation()
+    return getattr(network, "preparation", None) or Preparation(channels=getattr(network, "image_channels", 1))
+
+
+def stacked(channels: Sequence[Normalised], grid: Grid) -> tuple[Tensor, Tensor]:
+    """(C, *grid.shape) intensities, and the (1, *grid.shape) mask of where all count. They are zero elsewhere."""
+    values, masks = (torch.cat(parts) for parts in zip(*(channel.on(grid) for channel in channels), strict=True))
+    valid = masks.all(0, keepdim=True)
+    return values * valid, valid
+
+
+def split_channels(image: Image) -> list[Image]:
+    """Each channel of a picture but its alpha, or each volume of a series."""
+    full = image.original or image
+    if full.data.ndim != full.ndim + 1:
+        return [image]
+    parts = [copy.copy(image) for _ in range(full.shape[-1] - ((full.channels or ("",))[-1] == "alpha"))]
+    for index, part in enumerate(parts):
+        part.data, part.channels, part.original = full.data[..., index], None, full
+    return parts
+
+
+def pick_channels(contrasts: Sequence[Image], count: int, role: str) -> list[Image]:
+    """The `count` images that a network takes, from those that were given for one side."""
+    distinct = list(dict.fromkeys(contrasts))
+    if count == 1 < len(distinct):
+        warnings.warn(f"the network takes one channel, so it sees only the first {role} contrast", stacklevel=2)
+    if count == 1 or len(contrasts) == count:
+        return list(contrasts[:count])
+    if len(parts := [part for image in distinct for part in split_channels(image)]) != count:
+        raise InputError(f"the network takes {count} channels, but the {role} image has {len(parts)}")
+    return parts
 
 
 def carried(grid: Grid, pose: np.ndarray) -> Grid:

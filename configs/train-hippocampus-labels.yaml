@@ -1,0 +1,1 @@
+../torchmi/presets/train-hippocampus-labels.yaml
