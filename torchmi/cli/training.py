@@ -51,7 +51,7 @@ def train(argv: list[str]) -> str | None:
     with warnings.catch_warnings():
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
-        command = _parse(argv)
+        command = parse(argv)
         trainer, resume = command.trainer, command.config.ckpt_path
         if resume:
             read_checkpoint(resume)  # Names an unusable file before the scans are read.
@@ -62,7 +62,8 @@ def train(argv: list[str]) -> str | None:
     return None
 
 
-def _parse(argv: list[str]) -> _Command:
+def parse(argv: list[str]) -> _Command:
+    """The model, data and trainer that the arguments describe."""
     try:
         return _Command(
             RegistrationModule,

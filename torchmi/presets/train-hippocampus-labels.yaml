@@ -21,6 +21,6 @@ data:
     batch_size: 2
     pairs_per_epoch: 1000
 trainer:
-  max_epochs: 6
+  max_epochs: 7
   num_sanity_val_steps: 0
   default_root_dir: runs/hippocampus-labels

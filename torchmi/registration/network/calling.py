@@ -15,7 +15,7 @@ from torchmi.transforms.base import Transform
 from torchmi.transforms.deformable import Displacement
 from torchmi.transforms.linear import Affine
 
-_MULTIPLES = (16, 32, 64)
+_MULTIPLES = (8, 16, 32, 64)
 
 
 def call_network(network: nn.Module, fixed: Tensor, moving: Tensor, multiple: int = 1) -> tuple[Transform, int]:
