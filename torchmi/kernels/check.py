@@ -74,12 +74,15 @@ def examine(device: torch.device, side: int) -> Iterator[Finding]:
     for shape in [(side,) * 3, (round(side**1.5),) * 2]:
         for name, (function, inputs) in _cases(shape).items():
             title = f"{name}, 2×{shape[0]}{'³' if len(shape) == 3 else '²'}"
+            choice.refusals.clear()
             try:
                 finding = Finding(title, "", *_measure(function, inputs, device))
             except Exception as error:
                 finding = Finding(title, "", failure=f"{type(error).__name__}: {_first_line(error)}")
             # Only now is it known whether Triton has passed its own check.
-            kernel = "Triton" if choice.use_triton(device) else "portable"
+            if choice.refusals:
+                finding = finding._replace(failure=next(iter(choice.refusals.values())))
+            kernel = "Triton" if choice.use_triton(device) and not choice.refusals else "portable"
             yield finding._replace(kernel="fused" if use_fused(torch.empty(0, device=device)) else kernel)
 
 

@@ -20,6 +20,8 @@ TOLERANCE = 1e-4
 
 # Why Triton is not used on a device.
 faults: dict[torch.device, str] = {}
+# Why single kernels are not, by op, device, variant and, if the kernel passed its check, the shapes that failed.
+refusals: dict[tuple[Any, ...], str] = {}
 _checked: set[tuple[Any, ...]] = set()
 
 
@@ -55,39 +57,55 @@ class Implementations:
         if use_fused(first):
             result = self.cpu(*arguments)
         elif self.triton and use_triton(first.device) and first.numel():
-            try:
-                with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
-                    result = self._run_triton(self.triton, first.device, arguments)
-            except torch.OutOfMemoryError:
-                raise
-            except Exception as error:
-                # What stops one kernel, such as a missing C compiler, mostly stops all: one warning is enough.
-                lines = str(error).strip().splitlines() or [""]
-                faults[first.device] = fault = f"{self.name}: {type(error).__name__}: {lines[-1]}"
-                warnings.warn(
-                    f"torchmi's Triton kernels failed on {first.device}, so slower portable ones run instead "
-                    f"({fault}). Please report what `torchmi check --device {first.device}` prints.",
-                    RuntimeWarning,
-                    stacklevel=1,
-                )
+            with torch.cuda.device(first.device) if first.is_cuda else nullcontext():
+                result = self._run_triton(self.triton, first.device, arguments)
         return self.portable(*arguments) if result is NotImplemented else result
 
     def _run_triton(self, place: str, device: torch.device, arguments: tuple[Any, ...]) -> Any:
         module, name = place.split(":")
-        kernel: Triton = getattr(import_module(module), name)
-        if (variant := kernel.variant(*arguments)) is None:
-            return NotImplemented
-        if (place, device, variant) not in _checked:
-            if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-                # The check reads from the device, which a CUDA graph cannot record.
+        key: tuple[Any, ...] = (place, device)
+        try:
+            kernel: Triton = getattr(import_module(module), name)
+            if (variant := kernel.variant(*arguments)) is None or (key := (*key, variant)) in refusals:
                 return NotImplemented
-            with torch.device("cpu"):
-                example = kernel.example(torch.Generator().manual_seed(0), *variant)
-            example = tuple(x.to(device) if isinstance(x, Tensor) else x for x in example)
-            if not (error := disagreement(kernel.run(*_contiguous(example)), self.portable(*example))) <= TOLERANCE:
-                raise ArithmeticError(f"differs from the portable kernel by {error:.1e}")
-            _checked.add((place, device, variant))
-        return kernel.run(*_contiguous(arguments))
+            if key not in _checked:
+                if device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+                    # The check reads from the device, which a CUDA graph cannot record.
+                    return NotImplemented
+                self._check(kernel, variant, device)
+                _checked.add(key)
+            key = (*key, *(x.shape for x in arguments if isinstance(x, Tensor)))
+            return NotImplemented if key in refusals else kernel.run(*_contiguous(arguments))
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            self._give_up(key, error)
+            return NotImplemented
+
+    def _check(self, kernel: Triton, variant: tuple[Any, ...], device: torch.device) -> None:
+        with torch.device("cpu"):
+            example = kernel.example(torch.Generator().manual_seed(0), *variant)
+        example = tuple(x.to(device) if isinstance(x, Tensor) else x for x in example)
+        if not (error := disagreement(kernel.run(*_contiguous(example)), self.portable(*example))) <= TOLERANCE:
+            raise ArithmeticError(f"differs from the portable kernel by {error:.1e}")
+
+    def _give_up(self, key: tuple[Any, ...], error: Exception) -> None:
+        device, lines = key[1], str(error).strip().splitlines() or [""]
+        fault = f"{self.name}: {type(error).__name__}: {lines[-1]}"
+        if len(key) > 2 and any(passed[1] == device for passed in _checked):
+            is_news, scope = fault not in refusals.values(), "for such calls"
+            refusals[key] = fault
+        else:
+            # What stops the very first kernel, such as a missing C compiler, stops all: one warning is enough.
+            is_news, scope = True, "instead"
+            faults[device] = fault
+        if is_news:
+            warnings.warn(
+                f"torchmi's Triton kernels failed on {device}, so slower portable ones run {scope} "
+                f"({fault}). Please report what `torchmi check --device {device}` prints.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
 
 
 def use_triton(device: torch.device) -> bool:

@@ -22,6 +22,9 @@ WIDE_FROM = 2**31 - 2**24
 def kernel(function: Callable[..., None]) -> Any:
     """A Triton kernel that is compiled once for all values of its `int` arguments, so a small check holds for all."""
     sizes = [name for name, given in inspect.signature(function).parameters.items() if given.annotation is int]
+    # Triton would cut an argument that is annotated `int` to 32 bits. Any other gets 64 where its value needs them.
+    for name in sizes:
+        del function.__annotations__[name]
     return triton.jit(function, do_not_specialize=sizes)
 
 
