@@ -32,14 +32,14 @@ def normalise_locally(image: Tensor, window: int | Sequence[int] = 9, mask: Tens
     >>> int(normalise_locally(100 * ramp + 300 * bump, 3).argmax())
     4
     """
-    image, inside = _checked(image, mask)
+    image, inside = checked_image(image, mask)
     sides = list(window) if isinstance(window, Sequence) else [window] * (image.ndim - 2)
     if len(sides) != image.ndim - 2 or not all(isinstance(side, Integral) and side > 0 and side % 2 for side in sides):
         raise InputError(f"window must be one odd number, or one for each of {image.ndim - 2} axes; not {window!r}")
-    counts = _window_sums(inside, sides).clamp_min(1)
-    detail = (image - _window_sums(image, sides) / counts) * inside
+    counts = window_sums(inside, sides).clamp_min(1)
+    detail = (image - window_sums(image, sides) / counts) * inside
     energy = detail.square()
-    return detail * _divisor(_window_sums(energy, sides) / counts + _FAINT * _mean(energy, inside)).rsqrt()
+    return detail * divisor(window_sums(energy, sides) / counts + _FAINT * masked_mean(energy, inside)).rsqrt()
 
 
 def edge_strength(image: Tensor, mask: Tensor | None = None, spacing: Sequence[float] | None = None) -> Tensor:
@@ -54,12 +54,12 @@ def edge_strength(image: Tensor, mask: Tensor | None = None, spacing: Sequence[f
     >>> edge_strength(torch.tensor([[[5.0, 5, 5, 5, 2, 2, 2, 2]]])).round(decimals=1)
     tensor([[[0.0000, 0.0000, 0.5000, 0.7000, 0.7000, 0.5000, 0.0000, 0.0000]]])
     """
-    image, inside = _checked(image, mask)
+    image, inside = checked_image(image, mask)
     sizes = [1.0] * (image.ndim - 2) if spacing is None else list(spacing)
     if len(sizes) != image.ndim - 2 or not all(size > 0 for size in sizes):
         raise InputError(f"spacing must be {image.ndim - 2} positive numbers, not {spacing!r}")
     sides = [3] * len(sizes)
-    smooth = _window_sums(image, sides, 0.5) / _window_sums(inside, sides, 0.5).clamp_min(1)
+    smooth = window_sums(image, sides, 0.5) / window_sums(inside, sides, 0.5).clamp_min(1)
     energy = torch.zeros_like(image)
     for axis, size in enumerate(sizes, 2):
         steps = smooth.diff(dim=axis) * (inside.narrow(axis, 1, image.shape[axis] - 1) * (min(sizes) / size))
@@ -67,8 +67,8 @@ def edge_strength(image: Tensor, mask: Tensor | None = None, spacing: Sequence[f
         edge = torch.zeros_like(image.narrow(axis, 0, 1))
         energy = energy + (torch.cat([edge, steps], axis) + torch.cat([steps, edge], axis)).square()
     # The root has no derivative at zero.
-    lengths = _divisor(energy + 1e-6 * _mean(energy, inside)).sqrt() * (energy > 0)
-    return lengths / _divisor(lengths + _mean(lengths, inside))
+    lengths = divisor(energy + 1e-6 * masked_mean(energy, inside)).sqrt() * (energy > 0)
+    return lengths / divisor(lengths + masked_mean(lengths, inside))
 
 
 def equalise(image: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -80,19 +80,19 @@ def equalise(image: Tensor, mask: Tensor | None = None) -> Tensor:
     >>> equalise(torch.tensor([[[0.0, 1.0, 2.0, 1000.0]]])).round(decimals=1)
     tensor([[[0.0000, 0.2000, 0.3000, 1.0000]]])
     """
-    image, inside = _checked(image, mask)
+    image, inside = checked_image(image, mask)
     values, weights = image.flatten(2), inside.expand_as(image).flatten(2)
     low = values.detach().masked_fill(weights == 0, torch.inf).amin(2, keepdim=True).nan_to_num(0, 0)
     tones = (values - low) * weights
-    tones = tones * (_TONES / _divisor(tones.detach().amax(2, keepdim=True)))
+    tones = tones * (_TONES / divisor(tones.detach().amax(2, keepdim=True)))
     index = tones.detach().long().clamp(0, _TONES - 1)
     slopes = values.new_zeros(*values.shape[:2], _TONES).scatter_add(2, index, weights).sqrt()
-    slopes = slopes / _divisor(slopes.sum(2, keepdim=True))
+    slopes = slopes / divisor(slopes.sum(2, keepdim=True))
     starts = slopes.cumsum(2) - slopes
     return (starts.gather(2, index) + slopes.gather(2, index) * (tones - index)).reshape(image.shape) * inside
 
 
-def _checked(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+def checked_image(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     """The image as floats that are 0 outside the mask, and the mask as 0 and 1."""
     if not isinstance(image, Tensor) or image.ndim < 3 or image.is_complex() or not image.numel():
         found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
@@ -107,7 +107,7 @@ def _checked(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
     return image.where(mask > 0, 0), (mask > 0).to(image.dtype)
 
 
-def _window_sums(values: Tensor, sides: Sequence[int], weight: float = 1.0) -> Tensor:
+def window_sums(values: Tensor, sides: Sequence[int], weight: float = 1.0) -> Tensor:
     """Sums over a box, in which the neighbours along each axis count `weight` times as much as its middle."""
     for axis, side in enumerate(sides, 2):
         length, sums = values.shape[axis], values.clone()
@@ -119,12 +119,13 @@ def _window_sums(values: Tensor, sides: Sequence[int], weight: float = 1.0) -> T
     return values
 
 
-def _mean(values: Tensor, inside: Tensor) -> Tensor:
+def masked_mean(values: Tensor, inside: Tensor) -> Tensor:
     """(B, C, 1, ...) means inside the mask. Summed axis by axis, they do not depend on the number of threads."""
     for axis in reversed(range(2, values.ndim)):
         values, inside = values.sum(axis, keepdim=True), inside.sum(axis, keepdim=True)
     return values / inside.clamp_min(1)
 
 
-def _divisor(values: Tensor) -> Tensor:
+def divisor(values: Tensor) -> Tensor:
+    """The values, with 1 for 0."""
     return values.masked_fill(values == 0, 1)
