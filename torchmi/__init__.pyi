@@ -19,6 +19,7 @@ from .settings import Settings as Settings
 from .similarity.contrast import edge_strength as edge_strength
 from .similarity.contrast import equalise as equalise
 from .similarity.contrast import normalise_locally as normalise_locally
+from .similarity.descriptors import self_similarity as self_similarity
 from .similarity.local import LocalCorrelationLoss as LocalCorrelationLoss
 from .similarity.local import local_correlation_loss as local_correlation_loss
 from .similarity.loss import MutualInformationLoss as MutualInformationLoss
@@ -32,6 +33,7 @@ from .transforms.base import Transform as Transform
 from .transforms.deformable import Displacement as Displacement
 from .transforms.deformable import FreeForm as FreeForm
 from .transforms.deformable import Velocity as Velocity
+from .transforms.deformable import integrate as integrate
 from .transforms.linear import Affine as Affine
 from .transforms.linear import Linear as Linear
 from .transforms.linear import Rigid as Rigid

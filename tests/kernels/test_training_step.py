@@ -58,7 +58,7 @@ def test_slopes_kept_for_one_channel_match_those_found_later_for_two(monkeypatch
 
 
 def test_a_float32_table_keeps_count_of_a_flat_background(monkeypatch):
-    monkeypatch.setattr(portable, "count_dtype", lambda device: torch.float32)
+    monkeypatch.setattr(portable, "widest_float", lambda device: torch.float32)
     monkeypatch.setattr(portable, "_CPU_CHUNK", portable._DEVICE_CHUNK)
     flat, mapping = torch.zeros(1, 300_000), torch.zeros(2, 1, 2)
     window = torch.tensor([1, 4, 1]) / 6

@@ -50,7 +50,7 @@ def test_inverses_and_products(first_kind, second_kind, ndim, seed):
 @given(kinds, dimensions, seeds)
 def test_a_matrix_survives_any_change_of_centre(kind, ndim, seed):
     matrix = random_layer(kind, ndim, seed, batch=2).matrix
-    layer = kind.from_matrix(matrix)
+    layer = kind.from_matrix(matrix.detach())
     torch.testing.assert_close(layer.matrix, matrix)
     grid = Grid((30,) * ndim, np.diag([2.0] * ndim + [1]))
     layer.anchor(grid)

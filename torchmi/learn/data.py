@@ -32,8 +32,8 @@ class PairDataModule(LightningDataModule):
 
     Args:
         images: a folder of scans; a pattern such as scans/*_t1.nii.gz; or a CSV table with the columns fixed and
-            moving; optionally subject, and fixed_mask, fixed_labels, fixed_landmarks and the further contrasts fixed_2 to
-            fixed_9; likewise for moving.
+            moving; optionally subject, and fixed_mask, fixed_labels, fixed_landmarks and the further contrasts
+            fixed_2 to fixed_9; likewise for moving.
         masks: a folder with a mask named like each scan, or a pattern whose stars match what those of `images` do.
         labels: the same for label images. Some scans may have none.
         landmarks: the same for tables of world points, in corresponding order. Some scans may have none.

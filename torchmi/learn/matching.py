@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from torchmi.errors import InputError
-from torchmi.image import Grid
+from torchmi.kernels.constants import precomputed
 from torchmi.transforms.lattice import along_axes, basis_matrix, shifted
 
 _SLOPE = 0.2
@@ -70,7 +70,7 @@ class Encoder(nn.Module):
 
     def forward(self, fixed: Tensor, moving: Tensor) -> list[Tensor]:
         """(2 B, width, *spatial) features for each level, coarsest first; the fixed images come first."""
-        images = torch.cat([fixed, moving])
+        images = torch.cat([fixed, moving]).to(self.intensities.weight.dtype)
         features = torch.cat([self.intensities(2 * images - 1), _edges(images)], 1)
         pyramid = []
         for level in self.levels:
@@ -95,7 +95,7 @@ class Matcher(nn.Module):
         if state is not None:
             moving = shifted(moving.to(flow.dtype), flow.detach())
             inputs.append(enlarge(state, flow.shape[2:]))
-        state = self.body(torch.cat([fixed, moving, *_forces(fixed, moving), *inputs], 1))
+        state = self.body(torch.cat([fixed, moving, *_forces(fixed, moving), *inputs], 1).to(features.dtype))
         return self.head(state).to(flow.dtype), state
 
 
@@ -105,14 +105,17 @@ def matchers(ndim: int, widths: Sequence[int], outputs: int) -> nn.ModuleList:
     return nn.ModuleList([Matcher(ndim, width, coarser, outputs, depth) for width, coarser, depth in levels][::-1])
 
 
-def level_grid(shape: Sequence[int], factor: int) -> Grid:
-    """The grid of a level whose voxels are `factor` image voxels apart."""
-    return Grid(tuple(shape), np.diag([factor] * len(shape) + [1]))
-
-
 def enlarge(values: Tensor, shape: Sequence[int]) -> Tensor:
     """(B, C, *spatial) values on the next finer level, which has `shape`."""
-    return along_axes(values, [_doubling(length) for length in shape])
+    return along_axes(values, precomputed(_enlarging, tuple(shape), like=values))
+
+
+def _enlarging(shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [_doubling(length) for length in shape]
+
+
+def _reducing(shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [_doubling(length).T / 2 for length in shape]
 
 
 @lru_cache(maxsize=64)
@@ -138,7 +141,7 @@ def _edges(images: Tensor) -> Tensor:
     products = [slope * slope for slope in slopes] + [a * b for a, b in itertools.combinations(slopes, 2)]
     if images.shape[1] > 1:
         products = [product.mean(1, keepdim=True) for product in products]
-    tensor = along_axes(torch.cat(products, 1), [_doubling(length).T / 2 for length in images.shape[2:]])
+    tensor = along_axes(torch.cat(products, 1), precomputed(_reducing, tuple(images.shape[2:]), like=images))
     strength = tensor[:, : len(slopes)].sum(1, keepdim=True) + 3e-3
     return torch.cat([3 * tensor / strength, strength.log() / 2 + 1.5], 1)
 

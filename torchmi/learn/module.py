@@ -23,7 +23,6 @@ from torchmi.image import Grid
 from torchmi.io.files import writing
 from torchmi.learn.checkpoint import describe, plain, stored_preparation
 from torchmi.learn.data import PairDataModule
-from torchmi.learn.matching import level_grid
 from torchmi.learn.networks import AffineNetwork, VelocityNetwork
 from torchmi.learn.optimizer import ConvolutionMuon
 from torchmi.learn.resume import reconcile
@@ -35,6 +34,7 @@ from torchmi.similarity.loss import MutualInformationLoss
 from torchmi.similarity.masking import compare
 from torchmi.transforms.base import Transform
 from torchmi.transforms.deformable import Deformable, dense_displacement
+from torchmi.transforms.lattice import index_grid
 from torchmi.transforms.linear import Linear
 from torchmi.transforms.regularisers import bending_penalty, diffusion_penalty, folded_share
 from torchmi.transforms.warp import warp
@@ -270,4 +270,4 @@ class _MeanSquares(nn.Module):
 
 
 def _voxels(images: Tensor) -> Grid:
-    return level_grid(images.shape[2:], 1)
+    return index_grid(images.shape[2:])

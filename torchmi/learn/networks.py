@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchmi.errors import InputError
-from torchmi.learn.matching import Encoder, enlarge, level_grid, matchers
+from torchmi.kernels.constants import precomputed
+from torchmi.learn.matching import Encoder, enlarge, matchers
 from torchmi.registration.engine.increments import PoseIncrements
 from torchmi.transforms.deformable import Velocity
+from torchmi.transforms.lattice import index_grid, index_points, without_autocast
 from torchmi.transforms.linear import Affine, Parametric, Rigid
 from torchmi.transforms.warp import warp
 
@@ -58,7 +61,7 @@ class VelocityNetwork(nn.Module):
         """B transforms, in voxels, from two (B, C, *spatial) tensors."""
         _check_images(self, fixed, moving)
         velocities = self._estimate(fixed, moving)
-        layer, grid = Velocity(level_grid(velocities.shape[2:], 2), self.steps), level_grid(fixed.shape[2:], 1)
+        layer, grid = precomputed(_flow, tuple(velocities.shape[2:]), self.steps), index_grid(fixed.shape[2:])
         for _ in range(0 if self.training else self.passes - 1):
             # Adding velocities composes their flows to first order, and the sum is still invertible.
             aligned = warp(moving, layer.using(velocities).displacement(grid), 1, padding="border")
@@ -125,9 +128,10 @@ class AffineNetwork(nn.Module):
     def forward(self, fixed: Tensor, moving: Tensor) -> Parametric:
         """B transforms, in voxels, from two (B, C, *spatial) tensors."""
         _check_images(self, fixed, moving)
-        grid, dtype = level_grid(fixed.shape[2:], 1), torch.promote_types(fixed.dtype, torch.float32)
-        with torch.device(fixed.device):  # torch.export cannot follow a module's `to`.
-            layer = self.kind(self.ndim, grid.centre, grid.radius, dtype=dtype)
+        start = fixed.new_zeros(self.generators.shape[-1], dtype=torch.promote_types(fixed.dtype, torch.float32))
+        layer = precomputed(_pose, self.kind, self.ndim).using(start)
+        # The compiler cannot follow an assignment to a buffer.
+        layer._buffers.update(precomputed(_anchors, tuple(fixed.shape[2:]), like=start))
         weights = self._estimate(layer, fixed, moving)
         for _ in range(0 if self.training else self.passes - 1):
             # Adding weights composes only to first order, and the next pass corrects that too.
@@ -136,14 +140,14 @@ class AffineNetwork(nn.Module):
 
     def _estimate(self, layer: Parametric, fixed: Tensor, moving: Tensor) -> Tensor:
         """(B, P) weights for `layer`."""
-        pyramid, state, dtype = self.encoder(fixed, moving), None, layer.weights.dtype
+        pyramid, state = self.encoder(fixed, moving), None
         weights = layer.weights.detach().expand(len(fixed), -1)
         for level, (features, matcher) in enumerate(zip(pyramid, self.matchers, strict=True)):
             factor = 2 ** (len(pyramid) - level)
-            points = level_grid(features.shape[2:], factor).points(dtype, fixed.device).flatten(0, -2)
+            points = factor * index_points(features.shape[2:], weights).flatten(0, -2)
             flow = (layer.using(weights.detach())(points[None]) - points).mT / factor
             outputs, state = matcher(features, flow.unflatten(2, features.shape[2:]), state)
-            with torch.autocast(fixed.device.type, enabled=False):
+            with without_autocast(fixed.device):
                 weights = weights + factor * self._fit((points - layer.centre) / layer.radius, outputs.flatten(2))
         return weights
 
@@ -156,7 +160,22 @@ class AffineNetwork(nn.Module):
         normal = torch.einsum("dip,bij,djq->bpq", generators, (confidence * points.T) @ points, generators)
         target = torch.einsum("dip,bdi->bp", generators, (confidence * shifts) @ points)
         ridge = 1e-3 * torch.eye(normal.shape[-1], dtype=normal.dtype, device=normal.device)
-        return torch.linalg.solve(normal + ridge, target)
+        # The ridge rules out a singular matrix, for which `solve` would read from the device.
+        return torch.linalg.solve_ex(normal + ridge, target)[0]
+
+
+def _flow(shape: tuple[int, ...], steps: int) -> Velocity:
+    """A layer at half resolution, whose own weights take no memory."""
+    with torch.device("meta"):
+        return Velocity(index_grid(shape, 2), steps)
+
+
+def _pose(kind: type[Parametric], ndim: int) -> Parametric:
+    return kind(ndim, np.zeros(ndim), 1.0)
+
+
+def _anchors(shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    return {"centre": index_grid(shape).centre, "radius": np.array(index_grid(shape).radius)}
 
 
 def _check_passes(passes: int) -> None:

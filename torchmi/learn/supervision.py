@@ -37,7 +37,7 @@ class _Function(nn.Module):
 
 
 def dice_loss(batch: dict[str, Tensor], field: Transform | Tensor, mask: Tensor) -> Tensor:
-    """1 minus the soft Dice inside the mask, over the labels that both scans of a pair hold; the mean over all pairs."""
+    """1 minus the soft Dice inside the mask, over the labels that both scans of a pair hold; the mean over pairs."""
     total = torch.zeros((), device=mask.device)
     if "fixed_labels" not in batch or "moving_labels" not in batch:
         return total

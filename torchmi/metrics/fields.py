@@ -65,7 +65,7 @@ def tre(
     ndim, batch = (field.ndim, field.batch or 1) if isinstance(field, Transform) else (field.shape[1], len(field))
     if starts.shape != targets.shape or starts.ndim not in (2, 3) or starts.shape[-1] != ndim:
         raise InputError(
-            f"landmarks are two (B, N, {ndim}) arrays of one shape, not {tuple(starts.shape)} and {tuple(targets.shape)}"
+            f"landmarks are two (B, N, {ndim}) arrays alike, not {tuple(starts.shape)} and {tuple(targets.shape)}"
         )
     if starts.ndim == 2:
         starts, targets = starts[None], targets[None]

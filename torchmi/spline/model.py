@@ -61,7 +61,8 @@ class SplineImage(nn.Module):
     @property
     def coefficients(self) -> Tensor:
         """(*grid.shape) weights of the B-splines, contiguous."""
-        return (self._interpolate(self._values) if self._holds_voxels else self._values).contiguous()
+        values = self._interpolate(self._values) if self._holds_voxels else self._values
+        return values.to(working_dtype(values.dtype)).contiguous()
 
     def forward(self, points: Tensor | ArrayLike) -> Tensor:
         """(...) values at (..., D) world points; NaN at a point that is not finite."""

@@ -68,7 +68,9 @@ class Chain(Transform):
 
     @property
     def batch(self) -> int | None:
-        return max((step.batch for step in self.steps if step.batch is not None), default=None)
+        # Not max's default, which torch.compile cannot follow.
+        batches = [step.batch for step in self.steps if step.batch is not None]
+        return max(batches) if batches else None
 
     def forward(self, points: Tensor) -> Tensor:
         for step in self.steps:

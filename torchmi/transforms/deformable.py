@@ -11,17 +11,21 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchmi.errors import InputError
-from torchmi.image import Grid
+from torchmi.image import Grid, converted
+from torchmi.kernels.constants import precomputed
 from torchmi.transforms.base import Transform
 from torchmi.transforms.lattice import (
     along_axes,
     bases_on,
     cell_points,
+    index_grid,
+    index_points,
     interpolate,
     on_grid,
     shifted,
 )
 from torchmi.transforms.linear import transform_points
+from torchmi.transforms.spacing import as_field
 
 
 class Deformable(Transform):
@@ -50,7 +54,7 @@ class Deformable(Transform):
 
     def using(self, weights: Tensor) -> Self:
         shape = (self.ndim, *self.lattice.shape)
-        if shape not in (weights.shape, weights.shape[1:]):
+        if tuple(weights.shape) != shape and tuple(weights.shape[1:]) != shape:
             raise InputError(
                 f"{type(self).__name__} takes weights of shape {shape}, or a batch of them, not {tuple(weights.shape)}"
             )
@@ -88,12 +92,12 @@ class Deformable(Transform):
     def _frozen(self) -> Callable[[Tensor], Tensor]:
         """The map as it is now, so that many calls share the work of finding its coefficients."""
         coefficients, batch = self._coefficients(), self.batch
-        to_indices = torch.from_numpy(np.linalg.inv(self.lattice.affine))
 
         def move(points: Tensor) -> Tensor:
-            indices = transform_points(to_indices, points)
+            points = points.to(torch.promote_types(points.dtype, torch.float32))
+            indices = transform_points(precomputed(_affine, self.lattice, -1, like=points), points)
             if batch in (None, 1):
-                field = coefficients.to(indices).reshape(1, self.ndim, *self.lattice.shape)
+                field = converted(coefficients, indices).reshape(1, self.ndim, *self.lattice.shape)
                 vectors = interpolate(field, indices.reshape(1, -1, self.ndim), self.degree)
                 return points + vectors.mT.reshape(points.shape)
             if points.ndim < 2 or len(points) not in (1, batch):
@@ -102,7 +106,7 @@ class Deformable(Transform):
                     f"not {tuple(points.shape)}"
                 )
             indices = indices.reshape(len(points), -1, self.ndim).expand(batch, -1, -1)
-            vectors = interpolate(coefficients.to(indices), indices, self.degree)
+            vectors = interpolate(converted(coefficients, indices), indices, self.degree)
             return points + vectors.mT.reshape(batch, *points.shape[1:])
 
         return move
@@ -213,12 +217,26 @@ class Velocity(Deformable):
 
     def _coefficients(self) -> Tensor:
         velocity = super()._coefficients()
-        axes = self.grid.affine[:-1, :-1]
-        field = mix_components(np.linalg.inv(axes) / 2**self.steps, velocity)
-        field = field.reshape(-1, self.ndim, *self.grid.shape)
-        for _ in range(self.steps):
-            field = field + shifted(field, field)
-        return mix_components(axes, field).reshape(velocity.shape)
+        voxels = to_voxels(velocity, self.grid).reshape(-1, self.ndim, *self.grid.shape)
+        return to_world(integrate(voxels, self.steps), self.grid).reshape(velocity.shape)
+
+
+def integrate(velocity: Tensor, steps: int = 6) -> Tensor:
+    """The displacement that a stationary velocity field flows to, by scaling and squaring. Negate it for the inverse.
+
+    Args:
+        velocity: (B, D, *spatial) in voxels, as the result is. Half precision becomes float32.
+        steps: the number of squarings. The velocity over 2^steps should be well under a voxel.
+
+    >>> integrate(torch.ones(1, 2, 3, 3))[0, :, 1, 1]
+    tensor([1., 1.])
+    """
+    if not isinstance(steps, (int, np.integer)) or steps < 0:
+        raise InputError(f"steps must be a whole number, 0 or more; not {steps!r}")
+    field = as_field(velocity, "velocity") * 0.5**steps
+    for _ in range(steps):
+        field = field + shifted(field, field)
+    return field
 
 
 class _Inverse(Transform):
@@ -285,16 +303,46 @@ def dense_displacement(transform: Transform, grid: Grid, dtype: torch.dtype = to
 def _displacement_of_points(
     transform: Transform, grid: Grid, dtype: torch.dtype, device: torch.device | None
 ) -> Tensor:
-    points = grid.points(dtype, device)
+    affine = precomputed(_affine, grid, 1, like=torch.empty(0, dtype=dtype, device=device))
+    points = transform_points(affine, index_points(grid.shape, affine))
     if transform.batch is not None:
         points = points[None]
     return (transform(points) - points).movedim(-1, -grid.ndim - 1).contiguous()
 
 
-def mix_components(matrix: np.ndarray, field: Tensor) -> Tensor:
+def mix_components(matrix: np.ndarray | Tensor, field: Tensor) -> Tensor:
     """Multiply each vector of a ([B,] D, *spatial) field by a (D, D) matrix."""
     ndim = len(matrix)
     return along_axes(field.flatten(-ndim), [matrix, None]).reshape(field.shape)
+
+
+def to_world(field: Tensor, grid: Grid) -> Tensor:
+    """A ([B,] D, *spatial) field that counts the voxels of `grid`, in world components."""
+    return _mixed(field, grid, 1)
+
+
+def to_voxels(field: Tensor, grid: Grid) -> Tensor:
+    """The inverse of `to_world`."""
+    return _mixed(field, grid, -1)
+
+
+def _mixed(field: Tensor, grid: Grid, power: int) -> Tensor:
+    if counts_indices(grid):
+        return field
+    return mix_components(precomputed(_affine, grid, power, like=field)[:-1, :-1], field)
+
+
+def counts_indices(grid: Grid) -> bool:
+    """Whether a grid's world is its indices."""
+    return precomputed(_is_identity, grid)
+
+
+def _is_identity(grid: Grid) -> bool:
+    return np.array_equal(grid.affine, np.eye(grid.ndim + 1))
+
+
+def _affine(grid: Grid, power: int) -> np.ndarray:
+    return np.linalg.matrix_power(grid.affine, power)
 
 
 def centred_grid(grid: Grid, shape: ArrayLike, steps: ArrayLike) -> Grid:
@@ -306,4 +354,4 @@ def centred_grid(grid: Grid, shape: ArrayLike, steps: ArrayLike) -> Grid:
 
 
 def _as_grid(grid: Grid | tuple[int, ...]) -> Grid:
-    return grid if isinstance(grid, Grid) else Grid(tuple(grid), np.eye(len(grid) + 1))
+    return grid if isinstance(grid, Grid) else index_grid(grid)

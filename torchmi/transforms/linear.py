@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from typing import Self
 
@@ -111,6 +112,12 @@ class Parametric(Linear):
         cls, matrix: ArrayLike | Tensor, centre: ArrayLike | None = None, radius: float | None = None
     ) -> Self:
         """The transform of this kind nearest to a (D+1, D+1) or (B, D+1, D+1) matrix; exact at `centre`."""
+        if isinstance(matrix, Tensor) and matrix.requires_grad and torch.is_grad_enabled():
+            warnings.warn(
+                "from_matrix makes new parameters, so no gradient reaches the matrix; pass the matrix itself to "
+                "warp, or detach it",
+                stacklevel=2,
+            )
         array = np.asarray(matrix.detach().cpu() if isinstance(matrix, Tensor) else matrix, np.float64)
         if array.ndim not in (2, 3) or array.shape[-2:] not in ((3, 3), (4, 4)):
             raise InputError(f"a transform matrix is 3x3 or 4x4, not {array.shape}")

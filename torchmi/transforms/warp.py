@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from numbers import Real
 from typing import Any, Literal
 
@@ -13,7 +14,8 @@ from torchmi.image import Grid, Image
 from torchmi.kernels.filters.prefilter import prefilter
 from torchmi.kernels.interpolate.op import BORDER, FILL, MIRROR, Positions, nearest, sample
 from torchmi.spline.model import check_degree, surely_finite, working_dtype
-from torchmi.transforms.base import Transform
+from torchmi.transforms.base import Chain, Transform
+from torchmi.transforms.deformable import Deformable, counts_indices
 from torchmi.transforms.linear import Linear
 from torchmi.transforms.positions import displaced, transformed
 
@@ -30,6 +32,7 @@ def warp(
     degree: int = 3,
     *,
     grid: Grid | None = None,
+    moving_grid: Grid | None = None,
     padding: Padding = "zeros",
     labels: bool = False,
     return_mask: bool = False,
@@ -40,13 +43,15 @@ def warp(
     so where it lands and counts as zero for its neighbours.
 
     Args:
-        moving: a (B, C, *spatial) tensor, 1-D to 3-D, whose world is its indices; or an `Image`.
-        transform: a `Transform` from output world points to `moving`'s; or a (B, D, *spatial) displacement in
-            voxels, channel i along axis i: `out[p] = moving[p + d[p]]`. A batch of one on either side serves
-            every item of the other.
+        moving: a (B, C, *spatial) tensor, 1-D to 3-D, whose world is its indices or `moving_grid`'s; or an `Image`.
+        transform: a `Transform` or (B, D+1, D+1) affine matrices, from output world points to `moving`'s; or a
+            (B, D, *spatial) displacement in voxels, channel i along axis i: `out[p] = moving[p + d[p]]`. A batch of
+            one on either side serves every item of the other.
         degree: 0 (nearest, which has no gradient in the transform), 1 (linear), up to 5.
         grid: of the output; by default `moving`'s. A displacement then lies on it and counts its voxels. A transform
             from a `RegistrationLayer` brings the grids of its tensors along.
+        moving_grid: where a tensor's voxels lie. It is needed if `grid`, or a deformation's own, has the tensor's
+            shape and a world other than its indices.
         padding: what lies out of view, which starts half a voxel beyond the outer voxel centres: "zeros", a
             number, "border" (the nearest edge value) or "mirror".
         labels: copy the nearest voxel, exactly and in its own dtype, whatever the degree.
@@ -63,20 +68,18 @@ def warp(
     mode, fill = _parse(padding)
     voxels = _as_batch(moving)
     size = tuple(voxels.shape[2:])
-    source = moving.grid if isinstance(moving, Image) else None
-    if source is None and isinstance(transform, Linear) and transform.grids is not None:
-        grid, source = grid or transform.grids[0], transform.grids[1]
-        if source.shape != size:
-            raise InputError(f"the transform was found for moving images of shape {source.shape}, not {size}")
-    if grid is not None and grid.ndim != len(size):
-        raise InputError(f"cannot warp a {len(size)}-D image onto a grid of shape {grid.shape}")
+    if isinstance(transform, Tensor) and transform.ndim < 4 and transform.shape[-2:] == (len(size) + 1,) * 2:
+        transform = _Matrices(transform)
+    grid, source = _grids(moving, size, transform, grid, moving_grid)
     dtype = working_dtype(voxels.dtype)
     if isinstance(transform, Transform):
         positions = transformed(transform, size, source, grid, dtype, voxels.device)
     elif isinstance(transform, Tensor):
         positions = displaced(transform, size, source, grid, dtype, voxels.device)
     else:
-        raise InputError(f"warp takes a Transform or a displacement tensor, not {type(transform).__name__}")
+        raise InputError(
+            f"warp takes a Transform, or a tensor of displacements or matrices, not {type(transform).__name__}"
+        )
     positions = _broadcast(positions, voxels.shape[0], isinstance(moving, Image))
 
     if labels:
@@ -94,7 +97,7 @@ def warp(
 
 
 class Warp(nn.Module):
-    """`warp` as a layer: `Warp(degree, ...)(moving, transform, grid=None)`. It has no parameters."""
+    """`warp` as a layer: `Warp(degree, ...)(moving, transform, grid=None, moving_grid=None)`. It has no parameters."""
 
     def __init__(
         self, degree: int = 3, *, padding: Padding = "zeros", labels: bool = False, return_mask: bool = False
@@ -105,13 +108,20 @@ class Warp(nn.Module):
         self.degree, self.labels, self.return_mask = degree, labels, return_mask
         self.padding: Padding = padding
 
-    def forward(self, moving: Tensor | Image, transform: Transform | Tensor, grid: Grid | None = None) -> Any:
+    def forward(
+        self,
+        moving: Tensor | Image,
+        transform: Transform | Tensor,
+        grid: Grid | None = None,
+        moving_grid: Grid | None = None,
+    ) -> Any:
         """See `warp`."""
         return warp(
             moving,
             transform,
             self.degree,
             grid=grid,
+            moving_grid=moving_grid,
             padding=self.padding,
             labels=self.labels,
             return_mask=self.return_mask,
@@ -119,6 +129,63 @@ class Warp(nn.Module):
 
     def extra_repr(self) -> str:
         return f"degree={self.degree}, padding={self.padding!r}, labels={self.labels}"
+
+
+class _Matrices(Linear):
+    """A tensor of matrices as it is, so that gradients reach it."""
+
+    def __init__(self, matrices: Tensor) -> None:
+        super().__init__(matrices.shape[-1] - 1)
+        self._matrices = matrices
+        # Only on the CPU, since looking would stall an accelerator.
+        rows = matrices[..., -1, :].detach().float()
+        if surely_finite(rows) and ((rows - torch.eye(self.ndim + 1, device="cpu")[-1]).abs() > 1e-5).any():
+            raise InputError("the last row of an affine matrix is 0, ..., 0, 1; are these transposed, or projective?")
+
+    @property
+    def matrix(self) -> Tensor:
+        return self._matrices
+
+
+def _grids(
+    moving: Tensor | Image, size: tuple[int, ...], transform: Transform | Tensor, grid: Grid | None, source: Grid | None
+) -> tuple[Grid | None, Grid | None]:
+    """The output's grid and `moving`'s. None means `moving`'s, and its indices."""
+    for name, given in (("grid", grid), ("moving_grid", source)):
+        if given is not None and not isinstance(given, Grid):
+            raise InputError(f"{name} must be one Grid(shape, affine), not a {type(given).__name__}")
+    if isinstance(moving, Image):
+        if source is not None:
+            raise InputError("moving_grid is for a tensor; an Image has its own")
+        source = moving.grid
+    elif isinstance(transform, Linear) and transform.grids is not None:
+        if source is None and transform.grids[1].shape != size:
+            raise InputError(
+                f"the transform was found for moving images of shape {transform.grids[1].shape}, not {size}"
+            )
+        grid, source = grid or transform.grids[0], source or transform.grids[1]
+    if source is not None and source.shape != size:
+        raise InputError(f"moving_grid has shape {source.shape}, but the images have {size}")
+    if grid is not None and grid.ndim != len(size):
+        raise InputError(f"cannot warp a {len(size)}-D image onto a grid of shape {grid.shape}")
+    if source is None:
+        _check_world(size, transform, grid)
+    return grid, source
+
+
+def _check_world(size: tuple[int, ...], transform: Transform | Tensor, grid: Grid | None) -> None:
+    """Keep a grid's millimetres from being read as a tensor's indices in silence."""
+    first = transform
+    while isinstance(first, Chain):
+        first = first.steps[0]
+    advice = "say where its voxels lie with moving_grid=, which is Grid(shape, np.eye(D + 1)) for the indices"
+    for each in (grid, first.grid if isinstance(first, Deformable) else None):
+        # A half-resolution field over a single voxel has the image's shape too.
+        if each is not None and each.shape == size and max(size) > 1 and not counts_indices(each):
+            raise InputError(f"the grid is in world units, but a tensor's world is its indices; {advice}")
+    is_field = isinstance(transform, Tensor) and not torch.compiler.is_compiling()
+    if is_field and grid is not None and not counts_indices(grid):
+        warnings.warn(f"the grid's world is taken for the tensor's indices; {advice}", stacklevel=4)
 
 
 def _parse(padding: Padding) -> tuple[int, float]:

@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchmi.kernels import gpu
 from torchmi.kernels.choice import Triton
+from torchmi.kernels.constants import widest_float
 from torchmi.kernels.gpu import own_block, tap_weight
-from torchmi.kernels.parzen.portable import count_dtype, empty_gradients
+from torchmi.kernels.parzen.portable import empty_gradients
 
 _TILE, _SAMPLES = 32, 64
 # A program's float32 sums stay accurate over so many samples.
@@ -138,7 +139,7 @@ def _histogram(moving: Tensor, *arguments: Any) -> Tensor:
     tables = moving.new_empty(rows, parts, height, width)
     sizes, constants = (length, span, parts, height, width), {"DEGREE": degree, "TILE": _TILE, "SAMPLES": _SAMPLES}
     gpu.launch(_accumulate, rows * parts * tiles, moving, *samples, tables, *sizes, **constants)
-    return tables.sum(1, dtype=count_dtype(moving.device))
+    return tables.sum(1, dtype=widest_float(moving.device))
 
 
 def _adjoint(table: Tensor, moving: Tensor, *arguments: Any) -> tuple[Tensor, ...]:

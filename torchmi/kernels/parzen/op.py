@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmi.errors import InputError
+from torchmi.kernels.constants import widest_float
 from torchmi.kernels.ops import define
 from torchmi.kernels.parzen import cpu, cpu_ranges, portable
 
@@ -84,7 +85,7 @@ def _adjoint_backward(needs: tuple[bool, ...], arguments: tuple[Any, ...], *cota
 
 def _fake_histogram(moving: Tensor, *arguments: Any) -> Tensor:
     *_, height, width, _ = arguments
-    return moving.new_empty(moving.shape[0], height, width, dtype=portable.count_dtype(moving.device))
+    return moving.new_empty(moving.shape[0], height, width, dtype=widest_float(moving.device))
 
 
 _SAMPLES = "Tensor moving, Tensor fixed, Tensor? weights"

@@ -10,6 +10,7 @@ from itertools import compress
 import torch
 from torch import Tensor
 
+from torchmi.kernels.constants import widest_float
 from torchmi.kernels.portable import Upload, constant, polynomials, tap_weights, upload
 
 # Samples per chunk: few enough for a CPU's cache, and enough to keep an accelerator's launches few.
@@ -17,11 +18,6 @@ _CPU_CHUNK, _DEVICE_CHUNK = 1 << 16, 1 << 21
 # On an accelerator, neighbouring samples add to different copies of a table, of about so many entries in all.
 # They then neither queue for one bin of a flat background, nor round it away in float32.
 _COPIED_ENTRIES = 1 << 18
-
-
-def count_dtype(device: torch.device) -> torch.dtype:
-    """The dtype of a histogram: float32 stops counting at 2^24, but is the widest that MPS has."""
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def histogram(
@@ -34,7 +30,7 @@ def histogram(
     width: int,
     degree: int,
 ) -> Tensor:
-    size, taps, dtype = height * width, degree + 1, count_dtype(moving.device)
+    size, taps, dtype = height * width, degree + 1, widest_float(moving.device)
     tables = moving.new_zeros(len(moving), size, dtype=dtype)
     for rows, spans in _chunks(moving, size):
         count, length = moving[rows, spans[0]].shape
