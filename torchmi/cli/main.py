@@ -18,6 +18,7 @@ _COMMANDS = {
     "apply": "carry an image, labels or points through a result",
     "convert": "write a transform for ITK, ANTs, FSL, FreeSurfer or AFNI",
     "batch": "register every pair in a table",
+    "evaluate": "score a batch by its labels and landmarks",
     "fit": "train a registration network",
     "check": "compare a device's kernels with the reference, and time them",
 }

@@ -14,13 +14,13 @@ from torch.utils.data import Dataset, DistributedSampler
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io.images import load
-from torchmi.io.points import check_not_for_pictures, read_points
 from torchmi.learn.augmentation import Augmentation
 from torchmi.learn.catalogue import Files, Subject
 from torchmi.learn.poses import Poses
 from torchmi.registration.network.preparation import Normalised, Preparation, carried, stacked
 from torchmi.transforms.linear import Translation
 from torchmi.transforms.warp import warp
+from torchmi.workflows.evaluate import in_view, read_landmarks
 
 Pairing = Literal["subjects", "paired", "atlas"]
 
@@ -77,13 +77,7 @@ class Library:
 
     def _landmarks(self, files: Files) -> tuple[np.ndarray, int]:
         assert files.landmarks is not None
-        table, grid = read_points(files.landmarks), self[files][0]
-        check_not_for_pictures(table, grid.picture)
-        if table.points.shape[1] != grid.ndim:
-            raise InputError(f"{files.landmarks}: {table.points.shape[1]}-D landmarks do not fit a {grid.ndim}-D scan")
-        if not _in_view(grid.to_indices(table.points), grid).any():
-            raise InputError(f"{files.landmarks}: no landmark lies in its scan; they are world points, not indices")
-        return table.points, 0
+        return read_landmarks(files.landmarks, self[files][0]), 0
 
 
 @dataclass(eq=False)
@@ -139,7 +133,7 @@ class Pairs(Dataset[dict[str, Tensor]]):
         fixed, moving = map(self.library.landmarks, pair)
         if fixed is not None and moving is not None:
             indices[:, : len(fixed)] = grids[0].to_indices(fixed), grids[1].to_indices(moving)
-            indices[:, ~_in_view(indices[0], grids[0])] = np.nan
+            indices[:, ~in_view(indices[0], grids[0])] = np.nan
         return torch.from_numpy(indices)
 
     def _draw(self, random: np.random.Generator) -> tuple[Files, Files]:
@@ -184,7 +178,3 @@ def _patches(grids: tuple[Grid, Grid], patch: tuple[int, ...], random: np.random
     to_corner[:-1, -1] = [random.integers(int(room) + 1) for room in grids[0].shape - shape]
     fixed, moving = (Grid(tuple(shape), grid.affine @ to_corner, grid.picture) for grid in grids)
     return fixed, moving
-
-
-def _in_view(indices: np.ndarray, grid: Grid) -> np.ndarray:
-    return ((indices >= -0.5) & (indices <= np.array(grid.shape) - 0.5)).all(-1)
