@@ -13,7 +13,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchmi import InputError, Rigid, load, register, warp
 from torchmi.cli.main import main
-from torchmi.cli.training import _parse
+from torchmi.cli.training import parse
 from torchmi.learn import (
     AffineNetwork,
     Augmentation,
@@ -178,7 +178,7 @@ def test_unusable_checkpoints_are_refused(change, message):
 )
 def test_configs_parse(path):
     wanted = yaml.safe_load(path.read_text())["model"]["network"]["class_path"]
-    assert wanted.endswith(type(_parse(["--config", str(path)]).model.network).__name__)
+    assert wanted.endswith(type(parse(["--config", str(path)]).model.network).__name__)
 
 
 @pytest.mark.parametrize(

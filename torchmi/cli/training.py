@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+import signal
 import warnings
 from typing import NoReturn
 
@@ -55,7 +56,15 @@ def train(argv: list[str]) -> str | None:
         trainer, resume = command.trainer, command.config.ckpt_path
         if resume:
             read_checkpoint(resume)  # Names an unusable file before the scans are read.
-        trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
+        on_interrupt = signal.getsignal(signal.SIGINT)
+        try:
+            trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
+        except SystemExit as stop:
+            # Lightning answers Ctrl-C with the status 1, and ignores the next.
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise stop.__context__ from None
     saver = trainer.checkpoint_callback
     if isinstance(saver, ModelCheckpoint) and trainer.is_global_zero:
         return saver.best_model_path or saver.last_model_path

@@ -163,7 +163,7 @@ def _pair(row: Row, table: Path) -> tuple[Files, Files]:
             paths.get(f"{role}_mask"),
             paths.get(f"{role}_labels"),
             paths.get(f"{role}_landmarks"),
-            tuple(path for column in _CONTRASTS if column.startswith(role) and (path := paths.get(column))),
+            tuple(paths[column] for column in _CONTRASTS if column.startswith(role) and column in paths),
         )
         for role in _ROLES
     )

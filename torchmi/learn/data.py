@@ -114,7 +114,7 @@ class PairDataModule(LightningDataModule):
         parts = _path(atlas_mask), _path(atlas_labels), _path(atlas_landmarks), _paths(atlas_contrasts)
         self.atlas = Files(Path(atlas).expanduser(), *parts) if atlas else None
         self.pairing, self.subjects, self.validation, self.seed = pairing, subjects, validation, seed
-        self.preparation = Preparation(spacing, None if shape is None else tuple(shape), align)
+        self.preparation = self._asked = Preparation(spacing, None if shape is None else tuple(shape), align)
         self.patch = None if patch is None else tuple(patch)
         self.augmentation, self.augment_validation = augmentation, augment_validation
         self.batch_size, self.pairs_per_epoch = batch_size, pairs_per_epoch
@@ -142,13 +142,17 @@ class PairDataModule(LightningDataModule):
 
     def setup(self, stage: str = "fit") -> None:
         """Read every scan once, so that a bad one is named now, and complete `preparation`."""
-        if self.splits:
-            return
-        module = self.trainer.lightning_module if self.trainer else None
+        module, wanted = self.trainer.lightning_module if self.trainer else None, self._asked
         if stage != "fit" and (trained := getattr(getattr(module, "network", None), "preparation", None)):
             # A trained network is scored as it will be used.
-            shape = self.preparation.shape if trained.grow else trained.shape
-            self.preparation = Preparation(trained.spacing or self.preparation.spacing, shape, trained.align)
+            wanted = Preparation(
+                trained.spacing or wanted.spacing, wanted.shape if trained.grow else trained.shape, trained.align
+            )
+        supervised = bool(getattr(module, "supervised", False))
+        same = all(getattr(wanted, x) in (None, getattr(self.preparation, x)) for x in ("spacing", "shape", "align"))
+        if self.splits and same and self.splits["train"].supervised >= supervised:
+            return
+        self.preparation = wanted
         training, held_out = split(self._subjects(), self.validation, self.seed)
         listed, checks = (listed_pairs(part, self.pairing, self.atlas) for part in (training, held_out))
         if self.pairing == "subjects" and self.atlas is None and training[0].scans:
@@ -174,8 +178,8 @@ class PairDataModule(LightningDataModule):
         largest = np.max([Preparation(spacing).grids(grid, grid)[0].shape for grid in views], 0)
         shape = self.preparation.shape or tuple(largest.tolist())
         self.preparation = replace(self.preparation, spacing=spacing, shape=shape, channels=channels)
-        supervised = bool(getattr(module, "supervised", False))
-        most = _most_landmarks(library, checks + ((listed or [tuple(scans)]) if supervised else []))
+        groups: Sequence[Sequence[Files]] = listed or [scans]
+        most = _most_landmarks(library, [*checks, *groups] if supervised else checks)
         for files in scans if supervised else []:
             library.labels(files, grids[files])
         changes = self.augmentation if self.augment_validation else Augmentation()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -193,11 +193,26 @@ class RegistrationModule(LightningModule):
             checkpoint.update(move_data_to_device(checkpoint, "cpu"))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if getattr(self.network, "preparation", None) is None:
+        fitting = self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING
+        if not fitting or getattr(self.network, "preparation", None) is None:
             self.network.preparation = stored_preparation(checkpoint["torchmi"])  # type: ignore[assignment]
-        if self._trainer is not None and self.trainer.state.fn == TrainerFn.FITTING:
+        if fitting:
             for change in reconcile(checkpoint, self._description(), self.state_dict()):
                 rank_zero_warn(f"resuming with a change: {change}")
+            getattr(checkpoint["state_dict"], "_metadata", {}).get("", {}).pop("preparation", None)
+        elif isinstance(data := getattr(self._trainer, "datamodule", None), PairDataModule):
+            data.setup("validate")  # It was set up before the checkpoint was read.
+
+    # From forked and spawned processes only the state dict comes back, so the preparation travels in its metadata.
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if hasattr(destination, "_metadata") and getattr(self.network, "preparation", None):
+            destination._metadata[prefix[:-1]]["preparation"] = plain(asdict(self.preparation))
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: dict[str, Any], *others: Any) -> None:
+        super()._load_from_state_dict(state, prefix, metadata, *others)
+        if "preparation" in metadata:
+            self.network.preparation = Preparation(**metadata["preparation"])  # type: ignore[assignment]
 
     def _description(self) -> dict[str, Any]:
         model = {

@@ -54,8 +54,10 @@ def _neighbours(values: Tensor, distance: int) -> tuple[Tensor, Tensor]:
     padded = functional.pad(values, [distance] * 2 * len(shape), "replicate")
 
     def moved(axis: int, sign: int) -> Tensor:
-        starts = [distance * (1 + sign * (each == axis)) for each in range(len(shape))]
-        return padded[(..., *(slice(start, start + length) for start, length in zip(starts, shape, strict=True)))]
+        part = padded
+        for each, length in enumerate(shape):
+            part = part.narrow(2 + each, distance * (1 + sign * (each == axis)), length)
+        return part
 
     pairs = [
         (moved(one, sign), moved(other, other_sign))
