@@ -68,6 +68,10 @@ def compile_instead(function, programs, *arguments, **constants):
     given = dict(zip(function.arg_names, arguments, strict=False))
     constants |= {name: None for name, value in given.items() if value is None}
     signature = {name: "constexpr" if name in constants else mangle_type(given[name]) for name in function.arg_names}
+    # Triton gives a size 64 bits if it needs them, unless it is annotated.
+    assert all(each.is_constexpr or not each.annotation for each in function.params)
+    if gpu.WIDE_FROM == 0:
+        signature |= {name: "i64" for name in ("count", "length", "stride") if name in signature}
     if (key := repr((function, signature, constants))) in compiled:
         return
     compiled.add(key)

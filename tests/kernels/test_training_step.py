@@ -1,13 +1,16 @@
-"""A cubic warp and the loss, forward and backward, as an accelerator and the compiler see them."""
+"""A training step, forward and backward, as an accelerator and the compiler see them."""
 
 import os
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchmi
+from torchmi.kernels import constants
 from torchmi.kernels.parzen import portable
+from torchmi.learn import AffineNetwork, VelocityNetwork
 
 
 def loss(moving, displacement, fixed, mask=None):
@@ -17,13 +20,14 @@ def loss(moving, displacement, fixed, mask=None):
 class Launches(TorchDispatchMode):
     """Runs the portable kernels on meta tensors, which hold no values: a read from the device would raise."""
 
-    count = 0
+    count = uploads = 0
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         if op.namespace == "torchmi":
             with self:
                 return op._op_dk(torch._C.DispatchKey.CompositeExplicitAutograd, *args)
         self.count += not op.is_view
+        self.uploads += op is torch.ops.aten._to_copy.default and args[0].is_cpu and str(kwargs.get("device")) == "meta"
         return op(*args, **(kwargs or {}))
 
 
@@ -37,6 +41,57 @@ def test_a_step_launches_few_ops_and_reads_nothing_back(masked):
         with Launches() as launches:
             torch.autograd.grad(loss(*leaves, fixed, fixed > 0 if masked else None), leaves)
     assert 100 < launches.count <= 500
+
+
+GRID = torchmi.Grid((6, 5), np.diag([2.0, 3, 1]))
+
+
+def flow_step(network, fixed, moving):
+    velocity = network.using(torch.cat([fixed, moving], 1))
+    field = torchmi.integrate(velocity.displacement(), 1)
+    penalties = torchmi.diffusion_penalty(field, spacing=(1, 2)) + torchmi.bending_penalty(velocity)
+    return loss(moving, field, fixed) + penalties + torchmi.jacobian_determinant(field).mean()
+
+
+def network_step(network, fixed, moving):
+    return torchmi.warp(moving, network(fixed, moving), 1).square().mean()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("step", "build"),
+    [
+        (flow_step, lambda: torchmi.Velocity(GRID, 1)),
+        (network_step, lambda: VelocityNetwork(2, (4, 4), 1)),
+        (network_step, lambda: AffineNetwork(2, "rigid", (4,))),
+    ],
+    ids=["flow", "velocity", "affine"],
+)
+def test_a_whole_step_is_one_graph_and_uploads_nothing(step, build):
+    torch.manual_seed(0)
+    network, (fixed, moving) = build(), torch.rand(2, 2, 1, *GRID.shape)
+    for weights in network.parameters():
+        weights.data += 0.1 * torch.randn_like(weights)
+    compiled = torch.compile(step, fullgraph=True, backend="eager")
+    values = [function(network, fixed, moving.requires_grad_()) for function in (compiled, step)]
+    torch.testing.assert_close(*((value, *torch.autograd.grad(value, moving)) for value in values))
+    network.to("meta")
+    fixed, moving = fixed.to("meta"), moving.detach().to("meta").requires_grad_()
+    constants._uploaded.cache_clear()
+    for is_first in (True, False):
+        with Launches() as launches:
+            step(network, fixed, moving).backward()
+        assert bool(launches.uploads) == is_first
+
+
+@pytest.mark.parametrize("refusal", [TypeError, RuntimeError])
+def test_a_device_without_float64_is_told_by_trying(monkeypatch, refusal):
+    def ones(*_, **__):
+        raise refusal
+
+    monkeypatch.setattr(torch, "ones", ones)
+    monkeypatch.setattr(constants, "_widest", {})
+    assert constants.widest_float(torch.device("xpu")) == torch.float32
 
 
 @pytest.mark.parametrize("padding", [0.5, "border", "mirror"])

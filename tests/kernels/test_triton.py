@@ -35,6 +35,7 @@ def launches(monkeypatch):
     names, launch = [], gpu.launch
     monkeypatch.setattr(gpu, "launch", lambda f, *a, **k: (names.append(f.__name__), launch(f, *a, **k)))
     monkeypatch.setattr(choice, "faults", {})
+    monkeypatch.setattr(choice, "refusals", {})
     monkeypatch.setenv("TORCHMI_KERNELS", "triton")
     return names
 
@@ -172,6 +173,22 @@ def test_a_faulty_kernel_gives_one_warning_and_the_right_answer(launches, monkey
         for _ in range(2):
             torch.testing.assert_close(torchmi.warp(moving, moving.new_zeros(1, 2, 5, 6)), moving)
     assert len(caught) == 1 and fault in str(caught[0].message) and "torchmi check" in str(caught[0].message)
+
+
+def test_one_bad_launch_leaves_other_calls_to_triton(launches, monkeypatch):
+    def launch(function, programs, source, *others, **constants):
+        if source.shape[-1] == 11:
+            raise RuntimeError("out of resources")
+        record(function, programs, source, *others, **constants)
+
+    record = gpu.launch
+    monkeypatch.setattr(gpu, "launch", launch)
+    with pytest.warns(RuntimeWarning, match="for such calls.*out of resources") as caught:
+        for _ in range(2):
+            torch.testing.assert_close(prefilter(noise(11) * 0 + 1, 3, 1), noise(11) * 0 + 1)
+    launches.clear()
+    prefilter(noise(12), 3, 1)
+    assert launches == ["_convolve"] and len(caught) == 1
 
 
 def test_the_kernels_compile_for_three_gpus():

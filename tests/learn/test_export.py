@@ -51,6 +51,18 @@ def test_tracing_is_refused_by_name(network):
         torch.jit.trace(Aligner(network, degree=1), tuple(torch.rand(2, 1, 1, 8, 8)))
 
 
+@pytest.mark.parametrize("half", [torch.float16, torch.bfloat16])
+@pytest.mark.parametrize("kind", [VelocityNetwork, AffineNetwork])
+def test_a_network_in_half_precision_predicts_in_float32(kind, half):
+    torch.manual_seed(0)
+    network, images = kind(2, widths=(4, 4)), torch.rand(2, 1, 1, 12, 15)
+    for weights in network.parameters():
+        weights.data += 0.05 * torch.randn_like(weights)
+    expected = network(*images).weights
+    found = network.to(half)(*images.to(half)).weights
+    torch.testing.assert_close(found, expected, atol=0.05 * expected.abs().max().item(), rtol=0)
+
+
 def test_a_copy_of_the_network_runs_on_the_device_that_is_asked_for():
     def stop(module, images):
         raise LookupError({tensor.device.type for tensor in (*images, *module.parameters())})

@@ -62,11 +62,6 @@ class RegistrationModule(LightningModule):
         losses: modules or functions `loss(batch, transform)`, whose scalars are added. The batch also holds "warped".
     """
 
-    # For pickles that hold none.
-    dice = landmarks = 0.0
-    losses: nn.ModuleDict | None = None
-    _multiple = 1
-
     def __init__(
         self,
         network: nn.Module,
@@ -93,6 +88,12 @@ class RegistrationModule(LightningModule):
         self.network, self.similarity, self.optimizer_name = network, similarity, optimizer
         self.diffusion, self.bending, self.dice, self.landmarks = map(float, weights.values())
         self.learning_rate, self.losses = float(learning_rate), by_name(losses)
+        self._multiple = 1
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles hold no supervision.
+        state["_modules"].setdefault("losses", nn.ModuleDict())
+        super().__setstate__({"dice": 0.0, "landmarks": 0.0, "_multiple": 1} | state)
 
     @property
     def preparation(self) -> Preparation:
@@ -218,7 +219,7 @@ class RegistrationModule(LightningModule):
         model = {
             "similarity": " ".join(repr(self.similarity).split()),
             **{name: getattr(self, name) for name in ("diffusion", "bending", "dice", "landmarks", "learning_rate")},
-            "losses": list(self.losses or ()),
+            "losses": list(self.losses),
             "optimizer": self.optimizer_name,
         }
         source = getattr(self._trainer, "datamodule", None)
@@ -261,7 +262,7 @@ class RegistrationModule(LightningModule):
         if self.landmarks:
             terms["landmark_loss"] = landmark_loss(batch, transform, self.preparation.spacing or 1.0)
             loss = loss + self.landmarks * terms["landmark_loss"]
-        for name, own in (self.losses or nn.ModuleDict()).items():
+        for name, own in self.losses.items():
             term = own(batch | {"warped": warped}, transform)
             if not isinstance(term, Tensor) or term.ndim:
                 raise InputError(f"the loss {name} must return a scalar tensor, not {getattr(term, 'shape', term)}")

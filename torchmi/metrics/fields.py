@@ -37,7 +37,8 @@ def sdlogj(field: Transform | Tensor, grid: Grid | None = None, *, mask: Tensor 
     if mask is not None and mask.shape not in ((1, 1, *shape), (len(volumes), 1, *shape)):
         raise InputError(f"the mask must have shape {(len(volumes), 1, *shape)}, not {tuple(mask.shape)}")
     inner = (..., *(slice(_MARGIN, -_MARGIN) if length > 2 * _MARGIN else slice(None) for length in shape))
-    logs = (volumes[inner] + 3).clamp(1e-9, 1e9).log().flatten(1)
+    # Over 4, the usual values lie about zero, where rounding is least.
+    logs = ((volumes[inner] + 3).clamp(1e-9, 1e9) / 4).log().flatten(1)
     if mask is None:
         return logs.std(1, correction=0)
     counts = (mask[inner] > 0).flatten(1)
