@@ -52,6 +52,7 @@ nav:
       - warp.md
       - layer.md
       - training.md
+      - metrics.md
       - devices.md
   - Evidence:
       - benchmarks.md

@@ -26,7 +26,7 @@ STEPS = {
         "field --suite brain-affine --first 4 --tool torchmi release elastix greedy ants",
     ),
     "status": (3, "status --seed 5"),
-    "kernels": (9, "loss --peers", "warp", "local"),
+    "kernels": (9, "loss --peers", "warp", "local", "penalty"),
     "layer": (2, "layer", "series"),
     "command": (2, "command", "scaling", "deformable_scaling"),
     "deformable": (

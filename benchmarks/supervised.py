@@ -4,7 +4,6 @@ python -m benchmarks.supervised [--optimizer muon] [--learning-rate 0.004]
 """
 
 import argparse
-import tempfile
 import time
 
 import numpy as np
@@ -12,7 +11,7 @@ import torch
 from lightning.pytorch import Callback
 
 import torchmi
-from benchmarks import data_folder, hippocampus
+from benchmarks import ROOT, data_folder, hippocampus
 from benchmarks.record import Row, save
 from torchmi.cli.presets import find_config
 from torchmi.cli.training import parse
@@ -40,24 +39,23 @@ class Budget(Callback):
 def measure(tool: str, flags: list[str], budget: float | None = None) -> tuple[list[Row], float]:
     """The held-out pairs' rows, and the CPU seconds of training."""
     data = data_folder("hippocampus")
-    with tempfile.TemporaryDirectory() as folder:
-        command = parse(
-            [
-                f"--config={find_config('train-hippocampus-labels', training=True)}",
-                *(f"--data.{part}={data / part}" for part in ("images", "labels")),
-                f"--trainer.default_root_dir={folder}",
-                "--trainer.enable_progress_bar=false",
-                *flags,
-            ]
-        )
-        trainer, start = command.trainer, time.process_time()
-        if budget:
-            trainer.callbacks.append(Budget(budget))
-            # torchmi's network chooses this layout itself. It saves VoxelMorph a quarter of its time.
-            command.model.to(memory_format=torch.channels_last_3d)
-        trainer.fit(command.model, datamodule=command.datamodule)
-        seconds = time.process_time() - start
-        validation = trainer.validate(command.model, datamodule=command.datamodule, verbose=False)[0]["val/dice"]
+    command = parse(
+        [
+            f"--config={find_config('train-hippocampus-labels', training=True)}",
+            *(f"--data.{part}={data / part}" for part in ("images", "labels")),
+            f"--trainer.default_root_dir={ROOT / 'runs' / 'supervised'}",
+            "--trainer.enable_progress_bar=false",
+            *flags,
+        ]
+    )
+    trainer, start = command.trainer, time.process_time()
+    if budget:
+        trainer.callbacks.append(Budget(budget))
+        # torchmi's network chooses this layout itself. It saves VoxelMorph a quarter of its time.
+        command.model.to(memory_format=torch.channels_last_3d)
+    trainer.fit(command.model, datamodule=command.datamodule)
+    seconds = time.process_time() - start
+    validation = trainer.validate(command.model, datamodule=command.datamodule, verbose=False)[0]["val/dice"]
     figures = {"validation Dice": validation, "training, CPU min": seconds / 60, "steps": trainer.global_step}
     rows = []
     for case in hippocampus.SUITES["hippocampus"].cases(0, None):

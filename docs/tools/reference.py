@@ -22,6 +22,7 @@ HEADINGS = {
     "errors": "Images and files",
     "spline": "Splines",
     "learn": "Training, in `torchmi.learn`",
+    "metrics": "Scores, in `torchmi.metrics`",
 }
 INTRODUCTION = """\
 # API reference
@@ -116,11 +117,11 @@ def place(export: tuple[str, str]) -> tuple[int, bool]:
 
 def page() -> str:
     package, groups = griffe.load("torchmi", search_paths=[ROOT], allow_inspection=False), defaultdict(dict)
-    for module in ("torchmi", "torchmi.learn"):
-        stub = (ROOT / module.replace(".", "/") / "__init__.pyi").read_text(encoding="utf-8")
+    for module in ("torchmi", "torchmi.learn", "torchmi.metrics"):
+        stub = max((ROOT / module.replace(".", "/")).glob("__init__.py*")).read_text(encoding="utf-8")
         exports = re.findall(r"(?m)^from (?:torchmi)?\.([\w.]+) import (\w+) as", stub)
         for source, name in sorted(exports, key=place):
-            heading = HEADINGS["learn" if module == "torchmi.learn" else source.split(".")[0]]
+            heading = HEADINGS[module.partition(".")[2] or source.split(".")[0]]
             groups[heading][f"{module}.{name}"] = package[f"{source}.{name}"]
     public = {thing.path for group in groups.values() for thing in group.values()}
     index, body, seen = ["| topic | names |", "| --- | --- |"], [], set()
