@@ -4,7 +4,9 @@ python -m benchmarks.penalty [--side 128]
 """
 
 import argparse
+import ctypes
 import functools
+import platform
 import statistics
 import time
 
@@ -13,7 +15,7 @@ import torch
 import torchmi
 from benchmarks.record import Row, save
 
-METHOD = "One float32 displacement. The tools take turns on one thread, and the median CPU time of 15 counts."
+METHOD = "In float32. The tools take turns on one thread, and glibc keeps freed memory; the median CPU time counts."
 
 
 def plain(field: torch.Tensor) -> torch.Tensor:
@@ -25,6 +27,10 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=128, help="of the volume, in voxels")
     side = parser.parse_args().side
     torch.set_num_threads(1)
+    if platform.libc_ver()[0] == "glibc":
+        # Otherwise page faults are half of plain torch's time. These are M_TRIM_THRESHOLD and M_MMAP_THRESHOLD.
+        for option in (-1, -3):
+            ctypes.CDLL(None).mallopt(option, 2**31 - 1)
     field = torch.randn(1, 3, side, side, side, generator=torch.Generator().manual_seed(0), requires_grad=True)
     tools = {
         "torchmi": torchmi.diffusion_penalty,
