@@ -72,7 +72,7 @@ class RegistrationModule(LightningModule):
         optimizer: Literal["muon", "adam"] = "muon",
         dice: float = 0.0,
         landmarks: float = 0.0,
-        losses: Sequence[nn.Module | Callable[..., Tensor]] = (),
+        losses: Sequence[nn.Module | Callable] = (),  # With a return type, configs could not name a function.
     ) -> None:
         super().__init__()
         if not isinstance(similarity, nn.Module) and similarity not in ("mi", "mse"):
