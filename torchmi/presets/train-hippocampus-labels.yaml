@@ -4,11 +4,11 @@ format: 1
 model:
   network:
     class_path: torchmi.learn.VelocityNetwork
-    init_args: {ndim: 3, passes: 2}
+    init_args: {ndim: 3}
   similarity:
     class_path: torchmi.LocalCorrelationLoss
   diffusion: 0.2
-  dice: 2.0
+  dice: 6.0
 data:
   class_path: torchmi.learn.PairDataModule
   init_args:
