@@ -55,7 +55,7 @@ def is_pattern(path: Path) -> bool:
 
 
 def read_folder(
-    images: Path, masks: Path | None, labels: Path | None, landmarks: Path | None, contrasts: Sequence[Path]
+    images: Path, masks: Path | None, labels: Path | None, landmarks: Path | None = None, contrasts: Sequence[Path] = ()
 ) -> list[Subject]:
     """The subjects of a folder or pattern, sorted by name. Files of the same "sub-NAME" are one subject."""
     scans = _images_in(images)

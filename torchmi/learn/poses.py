@@ -58,7 +58,7 @@ def _register_all(
     own: list[_Found] = []
     for fixed, moving in pairs[rank::count]:
         try:
-            first, second = (files.read(all_channels) for files in (fixed, moving))
+            first, second = (x.read(all_channels) if all_channels or x.contrasts else x.image for x in (fixed, moving))
             result = register(first, second, kind, fixed_mask=fixed.mask, moving_mask=moving.mask)
             own.append((result.matrix, result.reason))
         except InputError as error:
