@@ -90,7 +90,8 @@ def parse(argv: list[str]) -> _Command:
             parser_kwargs={"prog": "torchmi fit", "description": _DESCRIPTION},
         )
     except (ArgumentError, MisconfigurationException, ValueError) as error:
-        raise InputError(first_line(ValueError(_UNION_TALK.sub("", str(error))))) from error
+        said = _UNION_TALK.sub("", str(error)).replace("Unexpected config:", "the config holds no keys")
+        raise InputError(first_line(ValueError(said))) from error
 
 
 def _is_no_advertisement(record: logging.LogRecord) -> bool:
