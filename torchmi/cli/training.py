@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import re
+import signal
 import warnings
 from typing import NoReturn
 
@@ -51,18 +52,27 @@ def train(argv: list[str]) -> str | None:
     with warnings.catch_warnings():
         for message in _NOISE:
             warnings.filterwarnings("ignore", message)
-        command = _parse(argv)
+        command = parse(argv)
         trainer, resume = command.trainer, command.config.ckpt_path
         if resume:
             read_checkpoint(resume)  # Names an unusable file before the scans are read.
-        trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
+        on_interrupt = signal.getsignal(signal.SIGINT)
+        try:
+            trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
+        except SystemExit as stop:
+            # Lightning answers Ctrl-C with the status 1, and ignores the next.
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise stop.__context__ from None
     saver = trainer.checkpoint_callback
     if isinstance(saver, ModelCheckpoint) and trainer.is_global_zero:
         return saver.best_model_path or saver.last_model_path
     return None
 
 
-def _parse(argv: list[str]) -> _Command:
+def parse(argv: list[str]) -> _Command:
+    """The model, data and trainer that the arguments describe."""
     try:
         return _Command(
             RegistrationModule,
@@ -80,7 +90,8 @@ def _parse(argv: list[str]) -> _Command:
             parser_kwargs={"prog": "torchmi fit", "description": _DESCRIPTION},
         )
     except (ArgumentError, MisconfigurationException, ValueError) as error:
-        raise InputError(first_line(ValueError(_UNION_TALK.sub("", str(error))))) from error
+        said = _UNION_TALK.sub("", str(error)).replace("Unexpected config:", "the config holds no keys")
+        raise InputError(first_line(ValueError(said))) from error
 
 
 def _is_no_advertisement(record: logging.LogRecord) -> bool:

@@ -86,9 +86,8 @@ def predict_stages(
         progress = within(progress, 0.5, 1.0)
     progress("predicting", 0.0)
     masks = [None if mask is None else torch.from_numpy(mask) for mask in inputs.masks]
-    transform = predict(
-        model, inputs.images[0], inputs.images[1], masks[0], masks[1], first.pose if first else None, settings.device
-    )
+    matrix, others = first.pose if first else None, [each.images for each in inputs.others]
+    transform = predict(model, inputs.images[0], inputs.images[1], masks[0], masks[1], matrix, settings.device, others)
     pose = linear_part(transform)
     if not is_linear(transform):
         if settings.refine:
