@@ -124,10 +124,17 @@ def tracking_levels(terms: Terms, pose: np.ndarray) -> list[LevelPlan]:
     return [*rough, replace(finest, tolerance=SAMPLED_TOLERANCE)]
 
 
-def deformable_views(terms: Terms, pose: np.ndarray) -> Views:
-    """Detail alone, for pictures under different light or stain, and for volumes as unlike as PET and CT."""
-    least = _ONE_BIT if terms.pair.is_planar else SLIGHT_INFORMATION
-    return FOR_PICTURES if is_automatic(terms) and shared(terms, pose)["information"] < least else AS_THEY_ARE
+def deformable_views(terms: Terms, pose: np.ndarray, unlike: float, information: float) -> Views:
+    """Detail alone, for pictures under different light or stain, and for volumes as unlike as PET and CT.
+
+    Pictures are judged at each level, by how `unlike` their contrasts are and the `information` that they share
+    as deformed so far: what a matrix leaves unaligned would pass for another light.
+    """
+    if not is_automatic(terms):
+        return AS_THEY_ARE
+    if terms.pair.is_planar:
+        return FOR_PICTURES if unlike > 0.5 and information < _ONE_BIT else AS_THEY_ARE
+    return FOR_PICTURES if shared(terms, pose)["information"] < SLIGHT_INFORMATION else AS_THEY_ARE
 
 
 def level_at(

@@ -92,9 +92,9 @@ class Match:
         )
         return fixed, list(map(_linear, moving)) if math.prod(self._plan.grid.shape) > _MOST_CUBIC else moving
 
-    def automatic_term(self, start: Transform) -> tuple[ImageTerm, str]:
-        """`term`, or the correlation of the level's other views, with its name."""
-        if (views := self._plan.views) == AS_THEY_ARE:
+    def automatic_term(self, start: Transform, views: Views) -> tuple[ImageTerm, str]:
+        """`term`, or the correlation of other views, with its name."""
+        if views == AS_THEY_ARE:
             return self.term, "correlation + mi" if self.unlike else "correlation"
         correlation = partial(self._correlation, noise=_NOISE)
         term = ImageTerm(correlation, *self._levels(self._plan.spacing, views), self._plan.grid)

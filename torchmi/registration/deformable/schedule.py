@@ -9,7 +9,7 @@ import numpy as np
 from torchmi.image import Grid
 from torchmi.registration.plan import LevelPlan, Region
 from torchmi.registration.prepare.pair import Pair
-from torchmi.registration.prepare.views import AS_THEY_ARE, Views
+from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.settings import Settings
 from torchmi.spline.pyramid import coarse_grid
 
@@ -46,9 +46,7 @@ class SplineLevel(LevelPlan):
         return super().as_record() | {"control_spacing": list(self.controls)}
 
 
-def plan_levels(
-    pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings, views: Views = AS_THEY_ARE
-) -> list[SplineLevel]:
+def plan_levels(pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings) -> list[SplineLevel]:
     """The levels for a deformation over `grid` before the matrix `pose`, from coarse to fine."""
     box, planar = pair.pyramids[0].grid, pair.pyramids[0].is_flat
     # To the nearest power of two, so that images of about one size share the linear stage's levels.
@@ -70,10 +68,12 @@ def plan_levels(
         controls = max(settings.control_spacing or usual, usual if level else 0)
         affordable = _READINGS[not planar] / math.prod(samples.shape)
         evaluations = int(np.clip(affordable, _FEWEST_EVALUATIONS[not planar], _MOST_EVALUATIONS))
-        common = math.prod(samples.shape), settings.bins or _BINS, views, Region.EVERYWHERE, (0,), octave, "lbfgs"
+        common = math.prod(samples.shape), settings.bins or _BINS, AS_THEY_ARE, Region.EVERYWHERE, (0,), octave, "lbfgs"
         steps = tuple(np.maximum(controls, grid.spacing).tolist())
         plans.append(
-            SplineLevel(spacing, *common, _TOLERANCE, evaluations=evaluations, finest=finest, grid=samples, controls=steps)
+            SplineLevel(
+                spacing, *common, _TOLERANCE, evaluations=evaluations, finest=finest, grid=samples, controls=steps
+            )
         )
     return plans
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -54,23 +55,27 @@ def fit_deformation(
 
     It does not fold. The weights of the splines are its displacements, or its velocities if the settings say so.
     """
-    pose = linear_part(linear)
-    levels = plan_levels(terms.pair, grid, pose, terms.settings, decide.deformable_views(terms, pose))
+    levels = plan_levels(terms.pair, grid, linear_part(linear), terms.settings)
     model = Spline(terms, grid, linear, levels)
     history = fit(model, model.objective, levels, within(progress, 0.0, 1.0, "deformable "))
     layer = model.layer.requires_grad_(False)
     if terms.settings.is_flow:
-        return unfolded_flow(layer, coarse_grid(grid, levels[-1].spacing)).cpu(), levels, history
+        return unfolded_flow(layer, coarse_grid(grid, levels[-1].spacing)).cpu(), model.followed, history
     unfold(layer)
-    return layer.cpu(), levels, history
+    return layer.cpu(), model.followed, history
 
 
 class Spline:
-    """The model of cubic B-splines before a matrix, whose control points grow finer with the levels."""
+    """The model of cubic B-splines before a matrix, whose control points grow finer with the levels.
+
+    Attributes:
+        followed: the levels so far, each with the views that were chosen for it.
+    """
 
     def __init__(self, terms: Terms, grid: Grid, linear: Linear, levels: list[SplineLevel]) -> None:
         self.terms, self.linear, self.pose = terms, linear, linear_part(linear)
         self.layer = FreeForm(grid, levels[0].controls).to(terms.pair.device)
+        self.followed: list[SplineLevel] = []
         is_judged = decide.is_automatic(terms) and terms.parts.penalty is None
         self._judges = {
             level.spacing: finer for level, finer in zip(levels, levels[_FINER:], strict=False) if is_judged
@@ -90,7 +95,10 @@ class Spline:
             match.choose(settings.measure, parts, start, self.layer.weights)
         diffusion, bending = (settings.smoothness * weight for weight in self._usual_weights(match, level))
         if len(term) and settings.measure == "auto":
-            term, name = match.automatic_term(start)
+            shared = -float(match.information(match.warped, term.fixed, term.inside))
+            level = replace(level, views=decide.deformable_views(self.terms, self.pose, match.unlike, shared))
+            term, name = match.automatic_term(start, level.views)
+        self.followed.append(level)
         # A stiffer field bends over a length that grows as the fourth root of its stiffness.
         self._reach = _SPREAD * level.spacing * max(bending / _BENDING, 1) ** 0.25
         self._is_perfect = match.is_perfect and parts.penalty is None
