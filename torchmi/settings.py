@@ -11,6 +11,7 @@ from torchmi.errors import InputError
 LinearName = Literal["translation", "rigid", "similarity", "affine"]
 DeformableName = Literal["bspline", "velocity"]
 TransformName = Literal[LinearName, "projective", DeformableName]
+FirstStageName = Literal[LinearName, "projective", "none"]
 SearchName = Literal["auto", "global", "none", "centres", "axes"]
 MeasureName = Literal["auto", "mi", "nmi", "ecc", "joint-entropy", "distance", "i-alpha", "chi2", "mse", "ncc"]
 HistogramName = Literal["parzen", "nearest", "linear", "pv", "gpv2", "gpv3", "continuous"]
@@ -25,7 +26,9 @@ _WHOLE_NUMBERS = {
     "samples": (64, 1 << 27),
     "degree": (1, 5),
     "seed": (0, 1 << 63),
+    "along": (0, 2),
 }
+_AMOUNTS = "smoothness", "landmark_weight", "label_weight"
 
 
 class Own(str):
@@ -58,6 +61,11 @@ class Settings:
         seed: places the sample points.
         control_spacing: of a deformation, the millimetres between its finest control points; by default, a few voxels.
         smoothness: of a deformation, how many times the usual penalty it pays for being rough.
+        linear: of a deformation, the stage that comes before it.
+        along: of a deformation, the one array axis of the fixed image along which it moves, counted from 0.
+        symmetric: of a flow, move both images half way, so that swapping them gives the inverse.
+        landmark_weight: above 0, landmarks steer a deformation as well as start it; 1 follows exact ones.
+        label_weight: how strongly label maps steer a deformation.
     """
 
     transform: TransformName = "rigid"
@@ -77,6 +85,11 @@ class Settings:
     seed: int = 0
     control_spacing: float | None = None
     smoothness: float = 1.0
+    linear: FirstStageName = "affine"
+    along: int | None = None
+    symmetric: bool = False
+    landmark_weight: float = 0.0
+    label_weight: float = 1.0
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -91,7 +104,9 @@ class Settings:
                 limits = "that is not negative" if name == "seed" else f"from {least} to {most}"
                 raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
             object.__setattr__(self, name, int(value))
-        for name in ("smoothness",) if self.control_spacing is None else ("smoothness", "control_spacing"):
+        if self.symmetric not in (False, True):
+            raise InputError(f"symmetric must be true or false, not {self.symmetric!r}")
+        for name in _AMOUNTS if self.control_spacing is None else (*_AMOUNTS, "control_spacing"):
             value = getattr(self, name)
             if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
                 raise InputError(f"{name} must be a finite number that is not negative, not {value!r}")
@@ -118,7 +133,7 @@ class Settings:
     @property
     def linear_kind(self) -> str:
         """The kind of transform that the linear stage finds."""
-        return "affine" if self.is_deformable else self.transform
+        return self.transform if not self.is_deformable else "affine" if self.linear == "none" else self.linear
 
     @property
     def is_deformable(self) -> bool:

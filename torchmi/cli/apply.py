@@ -7,18 +7,19 @@ from pathlib import Path
 from jsonargparse import Namespace
 
 from torchmi.cli.console import DONE, compile_note
+from torchmi.cli.links import NamedChain, add_chain, read_chain
 from torchmi.cli.options import READING, Parser, add_reading, number
 from torchmi.errors import InputError
-from torchmi.io import layout, points
+from torchmi.io import points
 from torchmi.io.files import PICTURE_SUFFIXES, expanded, protect, stem_of, suffix_of
 
-_IMAGE_FLAGS = ("labels", "inverse", "header_only", "antialias")
+_IMAGE_FLAGS = ("labels", "inverse", "header_only", "antialias", "modulate")
 
 
 def main(argv: Sequence[str]) -> int:
     """Apply a result to an image or to a table of points."""
     parser = Parser("apply", "OUT INPUT -o FILE", "Bring INPUT from the moving image's world into the fixed image's.")
-    parser.add_argument("transform", metavar="OUT", help="a result folder, or a transform file")
+    add_chain(parser)
     parser.add_argument("input", help="an image, a series, or points in a .csv, .tsv, .txt, .fcsv or .mrk.json")
     parser.flag("output", "the file to write", "-o", required=True, metavar="FILE")
     parser.switch("overwrite", "replace FILE if it exists")
@@ -26,7 +27,7 @@ def main(argv: Sequence[str]) -> int:
     parser.switch("inverse", "go from the fixed image's world onto the moving image's grid")
     parser.switch("header_only", "change the header's matrix and leave the voxels alone")
     parser.switch("antialias", "first blur away the detail that a coarser grid cannot hold")
-    parser.flag("then", "a further result to pass through; repeat it for a chain", action="append", metavar="OUT")
+    parser.switch("modulate", "multiply by the Jacobian, so that amounts are kept")
     parser.flag("reference", "an image with the output's grid (default: the result's, else INPUT's)", metavar="IMAGE")
     parser.flag("degree", "of the interpolating B-spline, 0 to 5 (default: 3)", type=int, default=3)
     parser.flag("fill", "the value out of view (default: 0, or the background)", type=number, metavar="VALUE")
@@ -42,8 +43,8 @@ def main(argv: Sequence[str]) -> int:
     add_reading(parser)
     arguments = parser.parse_args(list(argv))
 
-    chain = [expanded(name) for name in (arguments.transform, *(arguments.then or ()))]
-    inputs = [arguments.input, *filter(None, [arguments.reference, arguments.bvecs]), *layout.files_behind(chain)]
+    chain = read_chain(arguments)
+    inputs = [arguments.input, *filter(None, [arguments.reference, arguments.bvecs]), *chain.files]
     output = expanded(arguments.output)
     protect([output, *([_bvecs_beside(output)] if arguments.bvecs else [])], inputs, arguments.overwrite)
     (_to_points if suffix_of(Path(arguments.input)) in points.SUFFIXES else _to_image)(arguments, chain, output)
@@ -54,7 +55,7 @@ def _bvecs_beside(output: Path) -> Path:
     return output.with_name(f"{stem_of(output)}.bvec")
 
 
-def _to_points(arguments: Namespace, chain: list[Path], output: Path) -> None:
+def _to_points(arguments: Namespace, chain: NamedChain, output: Path) -> None:
     if arguments.points_in is None or any(arguments[flag] for flag in (*_IMAGE_FLAGS, "intent", "bvecs")):
         raise InputError(
             "points take their direction from --points-in fixed or --points-in moving, "
@@ -65,21 +66,20 @@ def _to_points(arguments: Namespace, chain: list[Path], output: Path) -> None:
     from torchmi.io.transforms import as_grid
     from torchmi.results.apply import apply_to_points, link_up
 
-    link = link_up(chain, as_grid(arguments.reference), None)
+    link = link_up(chain.links, as_grid(arguments.reference), None)
     if link.transform.batch is not None:
         raise InputError("the result of a series gives each point one place per volume; use apply_to_points")
     points.check_not_for_pictures(table, any(grid and grid.picture for grid in (link.fixed, link.moving)))
     table.write(apply_to_points(link, table.points, points_in=arguments.points_in), output)
 
 
-def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
+def _to_image(arguments: Namespace, chain: NamedChain, output: Path) -> None:
     if arguments.points_in or arguments.lps:
         raise InputError(f"--points-in and --lps are for tables, whose names end in {', '.join(points.SUFFIXES)}")
 
     from torchmi.io import pictures, tiff
     from torchmi.io.bvecs import write_bvecs
     from torchmi.io.images import check_name, load, save
-    from torchmi.io.nifti import header_notes
     from torchmi.io.voxels import is_colour
     from torchmi.results.apply import apply, apply_to_bvecs
 
@@ -92,12 +92,12 @@ def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
     reference = arguments.reference and load(arguments.reference, channel="all", max_voxels=arguments.max_voxels)
     options = {name: arguments[name] for name in (*_IMAGE_FLAGS, "degree", "fill", "intent")}
     with compile_note(quiet=False):
-        moved = apply(chain, image, reference=reference, **options)
+        moved = apply(chain.links, image, reference=reference, **options)
     bvecs = None
     if arguments.bvecs:
         # A new header takes the voxel axes along, and the b-vectors with them.
         onto = moved.grid if arguments.header_only else reference
-        bvecs = apply_to_bvecs(chain, arguments.bvecs, image, reference=onto, inverse=arguments.inverse)
+        bvecs = apply_to_bvecs(chain.links, arguments.bvecs, image, reference=onto, inverse=arguments.inverse)
     # Few programs show colour that is not whole numbers, and of the pictures only a TIFF holds fractions.
     to_picture = suffix_of(output) in PICTURE_SUFFIXES
     # Without a no-data value, only NaN can mark what is unknown.
@@ -110,11 +110,6 @@ def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
         if rounded is not None:
             warnings.warn(f"{output}: rounded to the input's {8 * rounded.itemsize} bits", stacklevel=1)
             moved = moved.with_data(rounded)
-    if arguments.reference:
-        space = header_notes(Path(arguments.reference)).get("space", 1)
-    else:
-        end, role = (chain[0], "moving") if arguments.inverse else (chain[-1], "fixed")
-        space = layout.read_record(end)["grids"][role].get("space", 1) if layout.is_result(end) else 1
-    save(moved, output, space=space)
+    save(moved, output, space=chain.space(arguments.reference, arguments.inverse))
     if bvecs is not None:
         write_bvecs(bvecs, _bvecs_beside(output))

@@ -17,6 +17,7 @@ from torchmi.io.files import cause_of
 _COMMANDS = {
     "register": "align MOVING to FIXED and write a result folder",
     "apply": "carry an image, labels or points through a result",
+    "jacobian": "write how a result changes volumes, as an image",
     "convert": "write a transform for ITK, ANTs, FSL, FreeSurfer or AFNI",
     "batch": "register every pair in a table",
     "evaluate": "score a batch by its labels and landmarks",

@@ -12,7 +12,7 @@ from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
 from torchmi.cli.presets import find_config, presets
 from torchmi.errors import InputError
-from torchmi.io.config import read_config
+from torchmi.io.config import PAIRED_KEYS, read_config
 from torchmi.io.files import reading
 from torchmi.settings import Settings
 from torchmi.workflows.job import Job
@@ -20,6 +20,7 @@ from torchmi.workflows.job import Job
 _FILES = {
     "fixed_mask": "only where this image is not zero does the fixed image count; on any grid",
     "moving_mask": "the same for the moving image",
+    "rigid_mask": "each connected part of this image, which lies on the fixed one, stays rigid in a deformation",
     "initial": "the starting pose: a result folder or any transform file",
     "model": "a checkpoint of torchmi fit, whose network predicts the transform",
 }
@@ -115,9 +116,11 @@ def parse_registration(parser: Parser, argv: Sequence[str]) -> Namespace:
     if arguments.config is None:
         return arguments
     keys = [*(field.name for field in fields(Settings)), *_FILES, "channel", *READING, *_FOR_ONE_IMAGE]
-    values = read_config(find_config(arguments.config), keys)
+    values = read_config(find_config(arguments.config), keys + [key for key in PAIRED_KEYS if key in arguments])
     try:
-        flags = [f"--{key}={value}" for key, value in values.items() if value is not None]
+        given = {key: value for key, value in values.items() if value is not None}
+        flags = [flag for key in PAIRED_KEYS if key in given for flag in (f"--{key}", *given.pop(key))]
+        flags += [f"--{key}={value}" for key, value in given.items()]
         return parser.parse_args([*flags, *argv])
     except InputError as error:
         raise InputError(f"{arguments.config}: {error}") from None

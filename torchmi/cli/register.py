@@ -21,15 +21,18 @@ def main(argv: Sequence[str]) -> int:
     parser.switch("overwrite", "replace a result that is already in OUT")
     parser.flag(
         "landmarks",
-        "two tables of paired world points, which give the starting pose",
+        "two tables of paired world points, which give the starting pose; see also --landmark-weight",
         nargs=2,
         metavar=("FIXED_POINTS", "MOVING_POINTS"),
     )
+    parser.flag("labels", "two label maps that steer a deformation", nargs=2, metavar=("FIXED_LABELS", "MOVING_LABELS"))
     parser.switch("lps", "the landmarks are LPS, as ITK and ANTs have them, unless their files say")
     add_registration(parser)
     arguments = parse_registration(parser, argv)
 
     files, loaded = {"fixed": arguments.fixed, "moving": arguments.moving}, {}
+    if arguments.labels:
+        files["fixed_labels"], files["moving_labels"] = arguments.labels
     if arguments.landmarks:
         from torchmi.io.points import check_not_for_pictures, read_points
 

@@ -12,7 +12,8 @@ from torchmi.io.pairs import locate
 from torchmi.io.text import read_text
 
 FORMAT = 1
-_PATH_KEYS = ("fixed_mask", "moving_mask", "initial", "model")
+_PATH_KEYS = ("fixed_mask", "moving_mask", "rigid_mask", "initial", "model")
+PAIRED_KEYS = "landmarks", "labels"
 
 
 def read_config(path: PathLike, keys: Collection[str]) -> dict[str, Any]:
@@ -37,4 +38,8 @@ def read_config(path: PathLike, keys: Collection[str]) -> dict[str, Any]:
                 raise InputError(f"unknown setting {key!r}; {hint}")
             if key in _PATH_KEYS and value is not None:
                 values[key] = str(locate(str(value), file.parent))
+            if key in PAIRED_KEYS and value is not None:
+                if not isinstance(value, list) or len(value) != 2:
+                    raise InputError(f"{key} takes two files, as in '{key}: [FIXED, MOVING]'")
+                values[key] = [str(locate(str(each), file.parent)) for each in value]
         return values

@@ -14,7 +14,7 @@ from torchmi.io.files import PathLike, reading, stem_of
 from torchmi.io.tables import Table, column_key, find_table
 from torchmi.io.text import read_text
 
-ROLES = ("fixed", "moving", "fixed_mask", "moving_mask", "initial")
+ROLES = ("fixed", "moving", "fixed_mask", "moving_mask", "rigid_mask", "initial")
 SUMMARY = "summary.csv"
 
 _DEVICES = r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?"

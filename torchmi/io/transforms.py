@@ -19,6 +19,7 @@ from torchmi.io.text import check_ending, number_rows, read_text
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, FreeForm
 from torchmi.transforms.homography import has_perspective, tangent
+from torchmi.transforms.lattice import aligned_positions
 from torchmi.transforms.linear import Affine, Linear, Parametric
 from torchmi.transforms.matrices import is_affine, is_linear, linear_part, steps_of
 from torchmi.transforms.own import for_any_points, is_own
@@ -85,6 +86,9 @@ def load_placed(path: PathLike, fixed: Grid | None, moving: Grid | None, format:
             transform = _read(file, fixed, moving, format)
         _check_fits(transform, fixed, moving)
     first = steps_of(transform)[0]
+    if fixed and isinstance(first, FreeForm) and (aligned := aligned_positions(fixed, first.lattice)):
+        # A file has the control points only, and not the grid that they cover.
+        first.grid = fixed if aligned[0] == sorted(aligned[0]) else first.grid
     if fixed is None and isinstance(first, Displacement) and (first is transform or suffix_of(file) in fields.SUFFIXES):
         fixed = first.grid
         if moving and moving.picture:

@@ -13,6 +13,9 @@ from torch import nn
 
 from torchmi.errors import InputError
 from torchmi.registration import decide
+from torchmi.registration.deformable import symmetric
+from torchmi.registration.deformable.agreement import check_against
+from torchmi.registration.deformable.knowledge import Knowledge, check_knowledge
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.parts import OptimizerFactory, Parts, describe, own_autograd
 from torchmi.registration.engine.solve import check_combination
@@ -26,6 +29,7 @@ from torchmi.registration.search.candidates import from_landmarks
 from torchmi.registration.stages import freedom_of, optimise_stages, predict_stages
 from torchmi.results.result import Result
 from torchmi.settings import (
+    FirstStageName,
     HistogramName,
     MeasureName,
     MultiscaleName,
@@ -38,6 +42,7 @@ from torchmi.settings import (
 )
 from torchmi.similarity.measures import Measure
 from torchmi.transforms.base import Transform
+from torchmi.transforms.matrices import is_linear
 
 
 class Options(TypedDict, total=False):
@@ -47,6 +52,8 @@ class Options(TypedDict, total=False):
     moving_mask: ImageLike | None
     initial: Any
     landmarks: tuple[ArrayLike, ArrayLike] | None
+    labels: tuple[ImageLike, ImageLike] | None
+    rigid_mask: ImageLike | None
     model: nn.Module | None
     measure: MeasureName | Measure
     features: Features | None
@@ -67,6 +74,11 @@ class Options(TypedDict, total=False):
     seed: int
     control_spacing: float | None
     smoothness: float
+    linear: FirstStageName
+    along: int | None
+    symmetric: bool
+    landmark_weight: float
+    label_weight: float
 
 
 def register(
@@ -95,7 +107,10 @@ def register(
         initial: a first guess: a (D+1, D+1) world matrix, a transform, a `Result` or a transform file.
             With `search="none"` it is only refined. A deformable kind goes on from a deformation with no linear
             stage; any other starts from the matrix that comes nearest to it.
-        landmarks: (N, D) fixed and (N, D) moving world points, from which the first guess is fitted.
+        landmarks: (N, D) fixed and (N, D) moving world points, from which the first guess is fitted. With a
+            `landmark_weight` they also steer a deformation. A result that contradicts them is doubtful.
+        labels: label maps of the fixed and the moving image, on any grids as masks are, which steer a deformation.
+        rigid_mask: in the fixed image. A deformable result moves each of its connected parts rigidly.
         model: a trained network that predicts the transform; `refine=True` then improves its prediction.
         measure: a name, or a function from (..., moving bins, fixed bins) counts to (...) losses.
         features: a function or module from each side's (1, C, *spatial) contrasts to (1, K, *any size) channels over
@@ -129,7 +144,10 @@ class Call:
             raise InputError(
                 f"unknown option {', '.join(unknown)}; the options are {', '.join(Options.__annotations__)}"
             )
-        self.sources = {role: given.pop(role, None) for role in ("fixed_mask", "moving_mask", "initial")}
+        named = {name for name, value in given.items() if value is not None and not hasattr(Settings, name)}
+        self.sources = {
+            role: given.pop(role, None) for role in ("fixed_mask", "moving_mask", "initial", "rigid_mask", "labels")
+        }
         self.initial, self.landmarks = self.sources["initial"], given.pop("landmarks", None)
         self.model, self.features = given.pop("model", None), given.pop("features", None)
         if self.features is not None and not callable(self.features):
@@ -137,8 +155,10 @@ class Call:
         guesses = {"initial": self.initial, "landmarks": self.landmarks, "model": self.model}
         if self.model is not None and preparation_of(self.model).linear_kind:
             del guesses["model"]  # The others then serve the linear stage that comes before it.
-        if len(named := [name for name, guess in guesses.items() if guess is not None]) > 1:
-            raise InputError(f"{' and '.join(named)} each give a starting pose: choose one")
+        if given.get("landmark_weight"):
+            del guesses["landmarks"]  # They have a use beside any other start.
+        if len(starts := [name for name in guesses if name in named]) > 1:
+            raise InputError(f"{' and '.join(starts)} each give a starting pose: choose one")
 
         own = {role: given.pop(role) for role in ("measure", "optimizer") if not isinstance(given.get(role, ""), str)}
         self.parts = Parts.among(
@@ -154,6 +174,7 @@ class Call:
         self.layer = transform if isinstance(transform, Transform) else None
         self.settings = Settings(**given, transform="affine" if isinstance(transform, Transform) else transform)
         check_combination(self.settings)
+        check_knowledge(self.settings, named)
         deforms = self.settings.is_deformable or (self.model is not None and self.settings.refine)
         if not deforms and (self.settings.control_spacing is not None or self.settings.smoothness != 1):
             raise InputError(
@@ -179,7 +200,11 @@ class Call:
     def prepare(self, inputs: Inputs) -> Terms:
         """The prepared images; the fixed one is that of the first call."""
         settings, cleaning = self.settings, decide.cleaning(self.settings, self.parts)
-        if settings.transform == "projective" and inputs.images[0].ndim != 2:
+        if (axis := settings.along) is not None and (*inputs.images[0].shape, 1)[axis] == 1:
+            raise InputError(
+                f"along={axis} is no axis to move along in a fixed image of shape {inputs.images[0].shape}"
+            )
+        if settings.linear_kind == "projective" and inputs.images[0].ndim != 2:
             raise InputError('a projective transform is 2-D, and the images are 3-D: use "affine"')
         pair = Pair.of(inputs.compared, cleaning, settings.degree, known=self._fixed)
         for role, each in zip(SIDES, pair.pyramids, strict=True):
@@ -187,24 +212,42 @@ class Call:
                 raise InputError(f"the {role} image is too small to register: {each.grid.shape} voxels")
         return Terms(pair, settings, self.parts)
 
-    def first_guess(self, inputs: Inputs) -> np.ndarray | Transform | None:
-        """The world matrix that `initial` or `landmarks` give, or a deformation that the settings can go on from."""
-        if self.landmarks is None:
-            goes_on = self.settings.is_deformable and self.model is None
-            return None if self.initial is None else read_initial(self.initial, inputs, goes_on)
-        if len(self.landmarks) != 2:
-            raise InputError(f"landmarks must be (fixed points, moving points), not {len(self.landmarks)} items")
-        return from_landmarks(self.landmarks[0], self.landmarks[1], freedom_of(self.settings), inputs.images[0].ndim)
-
     def run(self, inputs: Inputs, terms: Terms, progress: Progress) -> Result:
         """Register the images, of which `terms` has the prepared form."""
-        given = self.first_guess(inputs)
+        settings = self.settings
+        known = Knowledge.read(inputs, self.landmarks, self.sources["labels"], self.sources["rigid_mask"])
+        goes_on = settings.is_deformable and self.model is None
+        initial = None if self.initial is None else read_initial(self.initial, inputs, goes_on)
+        if settings.symmetric and isinstance(initial, Transform):
+            raise InputError("symmetric starts from a matrix, and initial is a deformation")
         if self.model is not None:
-            result = predict_stages(self.model, inputs, terms, given, progress)
+            result = predict_stages(self.model, inputs, terms, self._first_guess(initial, known), progress)
+        elif self._has_no_side(known) and symmetric.is_out_of_order(inputs):
+            inputs, other = symmetric.swapped_inputs(inputs), known.swapped()
+            given = self._first_guess(None if initial is None else np.linalg.inv(np.asarray(initial)), other)
+            terms = Terms(symmetric.swapped_pair(terms.pair), settings, self.parts)
+            result = symmetric.swapped_result(optimise_stages(inputs, terms, None, given, progress, other))
         else:
-            result = optimise_stages(inputs, terms, self.layer, given, progress)
+            result = optimise_stages(inputs, terms, self.layer, self._first_guess(initial, known), progress, known)
+        fitted = self._first_guess(None, known) if is_linear(result.transform) else None
+        check_against(known, result, fitted)
         result.settings = self._recorded(result.settings)
         return result
+
+    def _first_guess(self, initial: np.ndarray | Transform | None, known: Knowledge) -> Any:
+        """`initial`, or else the world matrix through any landmarks."""
+        settings, points = self.settings, known.landmarks
+        if initial is not None or points is None:
+            return initial
+        # Too few to give a pose can still steer.
+        if settings.linear == "none" or (settings.landmark_weight and points.shape[1] <= points.shape[2]):
+            return None
+        return from_landmarks(points[0], points[1], freedom_of(settings), points.shape[2])
+
+    def _has_no_side(self, known: Knowledge) -> bool:
+        """Whether the fit is to be symmetric, and nothing in it is tied to the fixed image."""
+        tied = known.rigid, self.settings.along, self.settings.step, self.parts.similarity, self.parts.penalty
+        return self.settings.symmetric and all(each is None for each in tied)
 
     def _recorded(self, settings: Settings) -> Settings:
         """The settings with the user's parts named in them."""

@@ -14,6 +14,7 @@ from torch import nn
 from torchmi.errors import InputError
 from torchmi.registration import decide
 from torchmi.registration.confidence.pose import check_quality
+from torchmi.registration.deformable.knowledge import NOTHING, Knowledge
 from torchmi.registration.deformable.onward import refine_deformation
 from torchmi.registration.deformable.quality import check_deformation
 from torchmi.registration.deformable.stage import fit_deformation
@@ -49,12 +50,17 @@ def freedom_of(settings: Settings) -> Freedom:
 
 
 def optimise_stages(
-    inputs: Inputs, terms: Terms, own: Transform | None, given: np.ndarray | Transform | None, progress: Progress
+    inputs: Inputs,
+    terms: Terms,
+    own: Transform | None,
+    given: np.ndarray | Transform | None,
+    progress: Progress,
+    known: Knowledge = NOTHING,
 ) -> Result:
     """Fit a copy of the user's `own` transform, or else the kind that the settings name, from a first guess."""
     grid, settings = inputs.images[0].grid, terms.settings
     if isinstance(given, Transform):
-        return _deformed(inputs, terms, given, None, progress)
+        return _deformed(inputs, terms, given, None, progress, known)
     if own is not None:
         layer = adopted(own, grid)
         before = terms if is_linear(layer) else _before_deforming(terms.using(transform="bspline"))
@@ -66,8 +72,10 @@ def optimise_stages(
     if not settings.is_deformable:
         layer, found = _linear_stage(inputs, terms, pose, progress)
         return result_of(layer, inputs, terms, found)
+    if settings.linear == "none":
+        return _deformed(inputs, terms, layer_of(pose, Freedom.SHIFT, terms.pair), None, progress, known)
     linear, found = _linear_stage(inputs, _before_deforming(terms), pose, within(progress, 0.0, 0.2))
-    return _deformed(inputs, terms, linear, found, within(progress, 0.2, 1.0))
+    return _deformed(inputs, terms, linear, found, within(progress, 0.2, 1.0), known)
 
 
 def predict_stages(
@@ -121,7 +129,14 @@ def layer_of(pose: np.ndarray, freedom: Freedom, pair: Pair) -> Parametric:
     return layer_for(pose, pair.foregrounds[0].centre, pair.foregrounds[0].radius, freedom.layer).requires_grad_(False)
 
 
-def _deformed(inputs: Inputs, terms: Terms, start: Transform, linear: Alignment | None, progress: Progress) -> Result:
+def _deformed(
+    inputs: Inputs,
+    terms: Terms,
+    start: Transform,
+    linear: Alignment | None,
+    progress: Progress,
+    known: Knowledge = NOTHING,
+) -> Result:
     """A deformation that goes on from a matrix or from any other transform, after any `linear` stage."""
     settings, grid = terms.settings, inputs.images[0].grid
     # Those two choices are the linear stage's.
@@ -130,10 +145,10 @@ def _deformed(inputs: Inputs, terms: Terms, start: Transform, linear: Alignment 
         own = Terms(Pair.of(inputs.compared, cleaning, settings.degree), own.settings, own.parts)
     levels: Sequence[LevelPlan]
     if isinstance(start, Parametric):
-        field, levels, history = fit_deformation(own, grid, start, progress)
+        field, levels, history = fit_deformation(own, grid, start, progress, known)
         transform: Transform = Chain(field, start)
     else:
-        transform, levels, history = refine_deformation(inputs, own, start, progress)
+        transform, levels, history = refine_deformation(inputs, own, start, progress, known)
     quality = check_deformation(own, grid, transform, linear and linear.quality)
     earlier = linear or Alignment(linear_part(transform), [], [], quality)
     found = Alignment(earlier.pose, [*earlier.levels, *levels], earlier.history + history, quality)

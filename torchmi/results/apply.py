@@ -6,6 +6,7 @@ import itertools
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -22,6 +23,7 @@ from torchmi.io.pictures import in_units_of
 from torchmi.io.transforms import GridLike, Placed, as_field, as_grid, as_linear, load_placed
 from torchmi.results.reorient import reorient, rotate_gradients
 from torchmi.results.resample import mean_matrices, resample, with_turned_notes
+from torchmi.results.volumes import check_amounts, modulated
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.matrices import is_affine, is_linear, linear_part, steps_of
 from torchmi.transforms.own import for_any_points
@@ -30,7 +32,14 @@ if TYPE_CHECKING:
     from torchmi.results.result import Result
     from torchmi.results.series import SeriesResult
 
-    Link = Result | SeriesResult | Placed | Transform | PathLike | np.ndarray | torch.Tensor
+    Link = Result | SeriesResult | Placed | Transform | PathLike | np.ndarray | torch.Tensor | "Inverted"
+
+
+@dataclass(frozen=True)
+class Inverted:
+    """A link of a chain that is passed through backwards."""
+
+    link: Link
 
 
 def apply(
@@ -45,6 +54,7 @@ def apply(
     header_only: bool = False,
     antialias: bool = False,
     intent: str | None = None,
+    modulate: bool = False,
 ) -> Image:
     """Bring an image or series that lies in the moving image's world onto the fixed image's grid.
 
@@ -63,6 +73,8 @@ def apply(
         intent: what the last axis holds, in place of what the file says: "series", which is not turned;
             "vector" (ITK's, LPS), "ras-vector", "voxel-vector" or "fsl-vector"; "tensor" (NIfTI's order, along the
             voxel axes), "lps-tensor", "fsl-tensor" or "mrtrix-tensor".
+        modulate: multiply by the Jacobian, so that amounts are kept: what is squeezed grows denser. `fill` is
+            then 0 by default.
 
     >>> shift = np.array([[1, 0, 0], [0, 1, 1], [0, 0, 1]])
     >>> apply(shift, np.array([[1, 2, 3]]), labels=True).data
@@ -77,6 +89,9 @@ def apply(
         image.intent, image.channels = intent, None
     elif "directed" in image.metadata:
         warnings.warn(f"its voxels hold a {image.metadata['directed']}, which is moved but not turned", stacklevel=2)
+    if modulate:
+        check_amounts(image, labels, header_only)
+        fill = fill or 0.0
     chain, source, grid = _route(transform, image, reference, inverse)
     image = image.placed(source)
     mapping = _inverse(chain) if inverse else chain.transform
@@ -93,6 +108,7 @@ def apply(
             _checked_inverse(chain, mapping, torch.from_numpy(grid.to_world(probes)))
         _check_in_view(mapping, source, grid)
         moved = resample(image, mapping, grid, degree=degree, labels=labels, fill=fill, antialias=antialias)
+        moved = modulated(moved, mapping, fill or 0.0) if modulate else moved
     if moved.intent in components.INTENTS and not labels:
         return reorient(moved, source, mapping, guessed=intent is None)
     return moved
@@ -218,6 +234,9 @@ def link_up(links: Link | Sequence[Link], fixed: Grid | None, moving: Grid | Non
 def _place(link: Link, fixed: Grid | None, moving: Grid | None) -> Placed:
     if isinstance(link, Placed):
         return link
+    if isinstance(link, Inverted):
+        placed = _place(link.link, moving, fixed)
+        return Placed(_inverse(placed), placed.moving, placed.fixed, placed.doubt)
     if isinstance(link, str | os.PathLike):
         return load_placed(link, fixed, moving)
     if isinstance(link, Transform):

@@ -70,6 +70,15 @@ class Result:
 
         return resample(self.moving, self.transform, self.fixed.grid)
 
+    def jacobian(self, log: bool = False) -> Image:
+        """The moving volume per unit of fixed volume, on the fixed grid; with `log`, its natural logarithm.
+
+        It includes the linear part, and is above 1 where the anatomy is larger in the moving image.
+        """
+        from torchmi.results.volumes import jacobian_image
+
+        return jacobian_image(self.transform, self.fixed.grid, log)
+
     def report(self) -> Figure:
         """Overlays before and after, joint histograms and convergence, as a figure outside pyplot."""
         from torchmi.results.report.figure import draw_report

@@ -217,8 +217,8 @@ class Velocity(Deformable):
 
     def _coefficients(self) -> Tensor:
         velocity = super()._coefficients()
-        voxels = to_voxels(velocity, self.grid).reshape(-1, self.ndim, *self.grid.shape)
-        return to_world(integrate(voxels, self.steps), self.grid).reshape(velocity.shape)
+        voxels = to_voxels(velocity, self.lattice).reshape(-1, self.ndim, *self.lattice.shape)
+        return to_world(integrate(voxels, self.steps), self.lattice).reshape(velocity.shape)
 
 
 def integrate(velocity: Tensor, steps: int = 6) -> Tensor:

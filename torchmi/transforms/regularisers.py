@@ -100,6 +100,8 @@ def jacobian_determinant(field: Transform | Tensor, grid: Grid | None = None, *,
         exact: take the spline's own derivatives instead. This needs a `FreeForm`, alone or before matrices, and
             a grid that is parallel to it.
     """
+    if isinstance(getattr(field, "transform", None), Transform):
+        raise InputError("this takes a transform or a displacement; a result has result.jacobian() and .transform")
     if not isinstance(field, Transform):
         if exact:
             raise InputError(_NOT_EXACT)

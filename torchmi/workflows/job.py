@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchmi.results.series import SeriesResult
     from torchmi.settings import Progress
 
-_IMAGE_ROLES = ("fixed", "moving", "fixed_mask", "moving_mask")
+_IMAGE_ROLES = ("fixed", "moving", "fixed_mask", "moving_mask", "rigid_mask", "fixed_labels", "moving_labels")
 # A digest leaves out the settings that were at their defaults, so it depends on the release that made it.
 _OLD_DEFAULTS = {"measure": "mi"}
 
@@ -51,12 +51,15 @@ class Job:
         roles = [role for role in _IMAGE_ROLES if role in self.files]
 
         def read(index: int) -> Any:
-            side = self.reading.get(roles[index].removesuffix("_mask"), {})
+            side = self.reading.get("moving" if roles[index].startswith("moving") else "fixed", {})
             # A mask shares only its image's voxel size.
             options = {"channel": self.channel} | side if index < 2 else {"spacing": side.get("spacing")}
+            options |= {"channel": "stored"} if roles[index].endswith("labels") else {}
             return load(self.files[roles[index]], max_voxels=self.max_voxels, **options)
 
         keywords = dict(zip(roles, map_threads(read, len(roles)), strict=True)) | self.settings | self.loaded
+        if "fixed_labels" in keywords:
+            keywords["labels"] = keywords.pop("fixed_labels"), keywords.pop("moving_labels")
         if "initial" in self.files:
             grids = keywords["fixed"].grid, keywords["moving"].grid
             keywords["initial"] = load_initial(self.files["initial"], *grids)

@@ -46,10 +46,11 @@ def squeeze(layer: Deformable) -> Tensor:
 
 
 @torch.no_grad()
-def unfold(layer: FreeForm) -> None:
+def unfold(layer: FreeForm, held: Tensor | None = None) -> None:
     """Smooth the weights wherever the layer folds or nearly does. If that fails, shrink them all.
 
     Voxels can pass through each other although the splines do not fold, so those of the layer's grid are checked too.
+    The weights at the flat indices `held` are the last to give way.
     """
     per_cell = int(np.clip((_MOST_CHECKS / np.prod(layer.lattice.shape)) ** (1 / layer.ndim), *_CHECKS_PER_CELL))
     points = cell_points(layer.lattice, per_cell)
@@ -66,6 +67,8 @@ def unfold(layer: FreeForm) -> None:
             near = along_axes(
                 (volumes < _NEARLY_FOLDED).to(weights), [each.T for each in bases_on(grid, layer.lattice)]
             )
+            if held is not None and rounds < _LOCAL_ROUNDS / 2:
+                near = near.flatten().index_fill(0, held.to(near.device), 0).reshape(near.shape)
             weights.lerp_(pool(weights, 3, stride=1, padding=1, count_include_pad=False), 0.4 * (near > 0).to(weights))
         else:
             weights.mul_(0.9)
@@ -77,6 +80,7 @@ def unfolded_flow(velocities: FreeForm, grid: Grid) -> Velocity:
     flow.weights.data = velocities.displacement(grid)
     while _least_volumes(flow, grid).min() <= 0:
         flow.weights.mul_(0.95)
+    flow.grid = velocities.grid
     return flow
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmi.image import Grid
 from torchmi.optim.parameters import gradient_of
 from torchmi.registration.deformable.schedule import SplineLevel
+from torchmi.registration.deformable.symmetric import HalfWayTerm, Meeting
 from torchmi.registration.engine.parts import Parts
 from torchmi.registration.engine.terms import ImageSimilarity, ImageTerm
 from torchmi.registration.prepare.pair import Pair
@@ -65,8 +66,7 @@ class Match:
         fixed, moving = self._levels(spacing, AS_THEY_ARE)
         self._limits: Any = moving[0].limits, fixed[0].limits
         self._on_one_range = tuple(each.limits for each in on_one_range([moving[0], fixed[0]], pair.pyramids[::-1]))
-        self.term = ImageTerm(self._automatic, fixed, moving, plan.grid)
-        self.warped = self.term.hold(start)
+        self.term, self.warped = held_term(self._automatic, fixed, moving, plan.grid, start)
         agreement = _edge_agreement(self.warped, self.term.fixed, self.term.inside, plan.grid.spacing)
         curvature = _curvature(self.histograms(self.warped, self.term.fixed, self.term.inside))
         self.unlike = float(
@@ -97,8 +97,7 @@ class Match:
         if views == AS_THEY_ARE:
             return self.term, "correlation + mi" if self.unlike else "correlation"
         correlation = partial(self._correlation, noise=_NOISE)
-        term = ImageTerm(correlation, *self._levels(self._plan.spacing, views), self._plan.grid)
-        term.hold(start)
+        term = held_term(correlation, *self._levels(self._plan.spacing, views), self._plan.grid, start)[0]
         return term, " + ".join(view.replace(" mi", " correlation") for view, _ in views)
 
     @property
@@ -126,10 +125,11 @@ class Match:
         scale = float(wanted / pull) if min(wanted, pull) > 0 else 1.0
         term.similarity = lambda *images: chosen(*images) * scale
 
-    def mismatch(self, warped: Tensor, mask: Tensor) -> float:
+    def mismatch(self, warped: Tensor, mask: Tensor, fixed: Tensor | None = None) -> float:
         """What the local correlation leaves unexplained, where 1 is what it leaves of places a window apart."""
         elsewhere = warped.roll(self.window, list(range(2, warped.ndim)))
-        found, chance = (self._correlation(each, self.term.fixed, mask, _NOISE) for each in (warped, elsewhere))
+        fixed = self.term.fixed if fixed is None else fixed
+        found, chance = (self._correlation(each, fixed, mask, _NOISE) for each in (warped, elsewhere))
         return (1 + float(found)) / max(1 + float(chance), 1e-9)
 
     def information(self, *images: Tensor) -> Tensor:
@@ -152,6 +152,14 @@ class Match:
     def histograms(self, *images: Tensor) -> Tensor:
         """The joint histogram of each channel."""
         return joint_histogram(*images, bins=self.bins, intensity_range=self._limits)
+
+
+def held_term(
+    similarity: ImageSimilarity, fixed: list[Level], moving: list[Level], samples: Grid, start: Transform
+) -> tuple[ImageTerm, Tensor]:
+    """The term for transforms of the kind of `start`, held to the samples in view there, and the warped image."""
+    term = (HalfWayTerm if isinstance(start, Meeting) else ImageTerm)(similarity, fixed, moving, samples)
+    return term, term.hold(start)
 
 
 def _window(samples: Grid, spacing: float) -> list[int]:

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torchmi.image import Image
+from torchmi.image import Grid, Image
 from torchmi.intensity import fill_unknown
 from torchmi.io.images import as_array
 from torchmi.registration import decide
 from torchmi.registration.deformable.folding import unfold
+from torchmi.registration.deformable.knowledge import Knowledge
+from torchmi.registration.deformable.rigid import Rigidity, RigidParts
 from torchmi.registration.deformable.stage import fit_deformation
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.plan import LevelPlan
@@ -28,9 +31,12 @@ from torchmi.transforms.matrices import linear_part, nearest_matrix, steps_of
 from torchmi.transforms.projective import layer_for
 from torchmi.transforms.warp import warp
 
+# Mean errors, in voxels, of a deformation that is taken into splines: one that is as good as none, and one to warn of.
+_EXACT, _ROUGH = 0.05, 0.25
+
 
 def refine_deformation(
-    inputs: Inputs, terms: Terms, start: Transform, progress: Progress
+    inputs: Inputs, terms: Terms, start: Transform, progress: Progress, known: Knowledge
 ) -> tuple[Transform, Sequence[LevelPlan], list[LevelRecord]]:
     """Improve on any transform by a further deformation, and give its levels and their records.
 
@@ -38,17 +44,41 @@ def refine_deformation(
     """
     grid, has_matrix = inputs.images[0].grid, any(isinstance(step, Linear) for step in steps_of(start))
     pose = linear_part(start) if has_matrix else nearest_matrix(start, grid)[0]
-    settings, known = terms.settings, {} if inputs.compared.others else {0: terms.pair.pyramids[0]}
+    settings, prepared = terms.settings, {} if inputs.compared.others else {0: terms.pair.pyramids[0]}
     moved, cleaning = _moved(inputs.compared, start, settings.degree), decide.cleaning(settings, terms.parts)
-    near = Terms(Pair.of(moved, cleaning, settings.degree, known=known), settings, terms.parts)
-    rest, levels, history = fit_deformation(near, grid, Translation(grid.ndim).requires_grad_(False), progress)
+    near = Terms(Pair.of(moved, cleaning, settings.degree, known=prepared), settings, terms.parts)
+    still, known = Translation(grid.ndim).requires_grad_(False), known.before(start, inputs.images[0])
+    rest, levels, history = fit_deformation(near, grid, still, progress, known)
     history, whole = [replace(level, matrix=pose.tolist()) for level in history], Chain(rest, *steps_of(start))
     if not isinstance(rest, FreeForm):
         return whole, levels, history
     linear = layer_for(pose, grid.centre, grid.radius).requires_grad_(False)
-    _assign_at_knots(rest, Chain(whole, linear.inverse()))
-    unfold(rest)
-    return Chain(rest, linear), levels, history
+    field, held = _as_splines(Chain(whole, linear.inverse()), grid, rest.spacing, levels[-1].spacing), None
+    if known.rigid is not None:
+        owners = RigidParts(known.rigid, field.spacing).owners(field.lattice.points().flatten(0, -2)[None].numpy())
+        rigidity = Rigidity(field.lattice, owners, pose, False, settings.along is None)
+        field.weights.data, held = rigidity(field.weights), rigidity.held
+    unfold(field, held)
+    return Chain(field, linear), levels, history
+
+
+@torch.no_grad()
+def _as_splines(wanted: Transform, grid: Grid, spacing: np.ndarray, voxel: float) -> FreeForm:
+    """A transform as splines, whose control points are closer than `spacing` if it has more detail than those hold."""
+    points = torch.from_numpy(
+        grid.to_world(np.random.default_rng(0).random((4096, grid.ndim)) * np.subtract(grid.shape, 1))
+    )
+    targets, least = wanted(points), np.minimum(spacing, np.maximum(2 * voxel, grid.spacing))
+    while True:
+        layer = FreeForm(grid, spacing).requires_grad_(False)
+        _assign_at_knots(layer, wanted)
+        error = float((layer(points) - targets).norm(dim=1).mean())
+        if error < _EXACT * voxel or np.allclose(spacing, least):
+            break
+        spacing = np.maximum(spacing / 2, least)
+    if error > _ROUGH * voxel:
+        warnings.warn(f"initial has detail that the splines miss by {error:.2g} {grid.unit} on average", stacklevel=2)
+    return layer
 
 
 @torch.no_grad()

@@ -42,12 +42,22 @@ class SplineLevel(LevelPlan):
     grid: Grid
     controls: tuple[float, ...]
 
+    @property
+    def spacings(self) -> tuple[float, float]:
+        """Its voxel size in the fixed and in the moving image's world."""
+        return self.spacing, self.spacing * 2**self.octave
+
     def as_record(self) -> dict[str, Any]:
         return super().as_record() | {"control_spacing": list(self.controls)}
 
 
-def plan_levels(pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings) -> list[SplineLevel]:
-    """The levels for a deformation over `grid` before the matrix `pose`, from coarse to fine."""
+def plan_levels(
+    pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings, has_joints: bool = False
+) -> list[SplineLevel]:
+    """The levels for a deformation over `grid` before the matrix `pose`, from coarse to fine.
+
+    If it `has_joints` between rigid parts, the finest control points are two voxels apart, to fit in those.
+    """
     box, planar = pair.pyramids[0].grid, pair.pyramids[0].is_flat
     # To the nearest power of two, so that images of about one size share the linear stage's levels.
     octave = round(math.log2(abs(np.linalg.det(pair.affine_of(pose)))) / (2 if planar else 3))
@@ -65,7 +75,7 @@ def plan_levels(pair: Pair, grid: Grid, pose: np.ndarray, settings: Settings) ->
         usual = _cell_side(samples, spacing, _SAMPLES_PER_CELL[not planar])
         # The lattice covers the whole image, however small a mask is.
         usual = spacing_for(grid, max(settings.samples or 0, _MOST_SAMPLES) / 4, usual)
-        controls = max(settings.control_spacing or usual, usual if level else 0)
+        controls = max(settings.control_spacing or (2 * finest if has_joints else usual), usual if level else 0)
         affordable = _READINGS[not planar] / math.prod(samples.shape)
         evaluations = int(np.clip(affordable, _FEWEST_EVALUATIONS[not planar], _MOST_EVALUATIONS))
         common = math.prod(samples.shape), settings.bins or _BINS, AS_THEY_ARE, Region.EVERYWHERE, (0,), octave, "lbfgs"

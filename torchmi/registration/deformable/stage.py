@@ -15,8 +15,11 @@ from torchmi.image import Grid
 from torchmi.optim.first_order import descend
 from torchmi.optim.quasi_newton import descend_smoothly
 from torchmi.registration import decide
-from torchmi.registration.deformable.folding import squeeze, unfold, unfolded_flow
-from torchmi.registration.deformable.matching import Match
+from torchmi.registration.deformable.folding import squeeze
+from torchmi.registration.deformable.guides import LabelPyramid, label_difference, landmark_term
+from torchmi.registration.deformable.knowledge import NOTHING, Knowledge
+from torchmi.registration.deformable.matching import Match, held_term
+from torchmi.registration.deformable.model import Splines
 from torchmi.registration.deformable.schedule import SplineLevel, plan_levels
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import Advance, fit, within
@@ -24,10 +27,8 @@ from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.terms import PenaltyTerm
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress
-from torchmi.spline.pyramid import coarse_grid
-from torchmi.transforms.base import Chain, Transform
-from torchmi.transforms.deformable import Deformable, Displacement, FreeForm, Velocity
-from torchmi.transforms.lattice import along_axes
+from torchmi.transforms.base import Transform
+from torchmi.transforms.deformable import Deformable
 from torchmi.transforms.linear import Linear
 from torchmi.transforms.matrices import linear_part, steps_of
 from torchmi.transforms.regularisers import roughness
@@ -49,50 +50,51 @@ _FINER = 2
 
 
 def fit_deformation(
-    terms: Terms, grid: Grid, linear: Linear, progress: Progress
+    terms: Terms, grid: Grid, linear: Linear, progress: Progress, known: Knowledge = NOTHING
 ) -> tuple[Deformable, Sequence[SplineLevel], list[LevelRecord]]:
     """The deformation over the fixed image's `grid` that best precedes `linear`, its levels, and their records.
 
     It does not fold. The weights of the splines are its displacements, or its velocities if the settings say so.
     """
-    levels = plan_levels(terms.pair, grid, linear_part(linear), terms.settings)
-    model = Spline(terms, grid, linear, levels)
+    levels = plan_levels(terms.pair, grid, linear_part(linear), terms.settings, known.rigid is not None)
+    model = Deformation(terms, grid, linear, levels, known)
     history = fit(model, model.objective, levels, within(progress, 0.0, 1.0, "deformable "))
-    layer = model.layer.requires_grad_(False)
-    if terms.settings.is_flow:
-        return unfolded_flow(layer, coarse_grid(grid, levels[-1].spacing)).cpu(), model.followed, history
-    unfold(layer)
-    return layer.cpu(), model.followed, history
+    return model.splines.finished(levels[-1]), model.followed, history
 
 
-class Spline:
-    """The model of cubic B-splines before a matrix, whose control points grow finer with the levels.
+class Deformation:
+    """The model of the deformable stage: splines, with what each level asks of them.
 
     Attributes:
         followed: the levels so far, each with the views that were chosen for it.
     """
 
-    def __init__(self, terms: Terms, grid: Grid, linear: Linear, levels: list[SplineLevel]) -> None:
-        self.terms, self.linear, self.pose = terms, linear, linear_part(linear)
-        self.layer = FreeForm(grid, levels[0].controls).to(terms.pair.device)
-        self.followed: list[SplineLevel] = []
-        is_judged = decide.is_automatic(terms) and terms.parts.penalty is None
+    def __init__(self, terms: Terms, grid: Grid, linear: Linear, levels: list[SplineLevel], known: Knowledge) -> None:
+        settings, device = terms.settings, terms.pair.device
+        self.terms, self.splines = terms, Splines(grid, linear, levels, settings, known.rigid, device)
+        self.pose, self.followed = self.splines.pose, list[SplineLevel]()
+        self._landmarks = known.landmarks if settings.landmark_weight else None
+        self._labels: list[LabelPyramid] = []
+        if known.labels and settings.label_weight:
+            count, sizes = max(int(each.data.max()) for each in known.labels), levels[-1].spacings
+            self._labels = [LabelPyramid(each, count, sizes[side], device) for side, each in enumerate(known.labels)]
+        # Only then is the images' match all that counts.
+        self._is_free = terms.parts.penalty is None and self._landmarks is None and not self._labels
+        is_judged = decide.is_automatic(terms) and self._is_free
         self._judges = {
             level.spacing: finer for level, finer in zip(levels, levels[_FINER:], strict=False) if is_judged
         }
 
     def objective(self, level: SplineLevel, _: np.ndarray) -> Objective:
         """Move on to a level's control points, and give its similarity plus the penalties that suit it."""
-        pair, settings, parts = self.terms.pair, self.terms.settings, self.terms.parts
-        if not np.allclose(self.layer.spacing, level.controls):
-            self.layer = self.layer.refined(level.controls)
-        self._flow = Velocity(coarse_grid(self.layer.grid, 2 * level.spacing)) if settings.is_flow else None
+        pair, settings, parts, splines = self.terms.pair, self.terms.settings, self.terms.parts, self.splines
+        splines.enter(level)
         with torch.enable_grad():
-            start = self._transform()
+            start = splines.transform()
         match = Match.for_fitting(pair, level, start)
         term, name = match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
-            match.choose(settings.measure, parts, start, self.layer.weights)
+            match.choose(settings.measure, parts, start, splines.layer.weights)
         diffusion, bending = (settings.smoothness * weight for weight in self._usual_weights(match, level))
         if len(term) and settings.measure == "auto":
             shared = -float(match.information(match.warped, term.fixed, term.inside))
@@ -101,60 +103,66 @@ class Spline:
         self.followed.append(level)
         # A stiffer field bends over a length that grows as the fourth root of its stiffness.
         self._reach = _SPREAD * level.spacing * max(bending / _BENDING, 1) ** 0.25
-        self._is_perfect = match.is_perfect and parts.penalty is None
+        self._is_perfect = match.is_perfect and self._is_free
         # The measure is a mean over the samples and the penalties over the image, which a mask makes differ.
-        whole = math.prod(self.layer.grid.shape) * abs(np.linalg.det(self.layer.grid.affine))
+        whole = math.prod(splines.layer.grid.shape) * abs(np.linalg.det(splines.layer.grid.affine))
         stiffness = max(float(whole / max(len(match.term), 1) / abs(np.linalg.det(level.grid.affine))), 1.0)
-        rough = PenaltyTerm(lambda _: roughness(self.layer, diffusion=diffusion, bending=bending * level.spacing**2))
+        rough = PenaltyTerm(lambda _: roughness(splines.field, diffusion=diffusion, bending=bending * level.spacing**2))
         objective = Objective([term, rough, _of_field(squeeze)], [1, stiffness, stiffness * _FOLDING], name)
-        objective = objective if parts.penalty is None else objective.plus(_of_field(parts.penaliser()))
+        objective = self._guided(objective, level, start)
         objective.bins = level.bins
         return objective
+
+    def _guided(self, objective: Objective, level: SplineLevel, start: Transform) -> Objective:
+        """With the user's landmarks, labels and penalty."""
+        settings, parts = self.terms.settings, self.terms.parts
+        if self._landmarks is not None:
+            term = landmark_term(self._landmarks, self.pose, level, objective.samples, self.splines.layer.weights)
+            objective = objective.plus(term, settings.landmark_weight)
+        if self._labels:
+            fixed, moving = (each.levels(size) for each, size in zip(self._labels, level.spacings, strict=True))
+            labels = held_term(label_difference, fixed, moving, level.grid, start)[0]
+            objective = objective.plus(labels, settings.label_weight)
+        return objective if parts.penalty is None else objective.plus(_of_field(parts.penaliser()))
 
     def improve(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
         """A level is undone if it leaves a finer one's detail less well matched.
 
         A coarse level shows little but shading, which a lamp or a stain can put elsewhere in each image.
         """
+        splines = self.splines
         if not objective.samples or self._is_perfect:
-            return [objective(self._transform()).item()] if objective.samples else []
+            return [objective(splines.transform()).item()] if objective.samples else []
         if (judge := self._judges.get(level.spacing)) is None:
             return self._descend(objective, level, advance)
-        transform, weights = Chain(self.layer, self.linear), self.layer.weights.detach().clone()
+        weights = splines.layer.weights.detach().clone()
         with torch.no_grad():
-            match = Match(self.terms.pair, judge, transform)
+            match = Match(self.terms.pair, judge, splines.transform())
             before = match.mismatch(match.warped, match.term.inside)
         losses = self._descend(objective, level, advance)
         with torch.no_grad():
-            if match.mismatch(match.term.extended(transform), match.term.inside) > before:
-                self.layer.weights.copy_(weights)
+            warped, fixed = match.term.images(splines.transform())
+            if match.mismatch(warped, match.term.inside, fixed) > before:
+                splines.layer.weights.copy_(weights)
         return losses
 
     def _descend(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
-        parts, weights, shares = (
-            self.terms.parts,
-            self.layer.weights,
-            iter(np.arange(level.evaluations) / level.evaluations),
-        )
+        parts, splines, weights = self.terms.parts, self.splines, self.splines.layer.weights
+        shares = iter(np.arange(level.evaluations) / level.evaluations)
 
         def loss() -> Tensor:
             if share := next(shares, 1.0):
                 advance(share)
-            return objective(self._transform())
+            return objective(splines.transform())
 
         if parts.optimizer is None:
-            spread = _spreading(self.layer, self._reach)
-            return descend_smoothly(loss, weights, spread, evaluations=level.evaluations, **level.limits)
-        losses = descend(parts.make_optimizer(list(self.layer.parameters())), loss, level.evaluations)
-        parts.check_weights([weights])
+            spread = splines.spreading(self._reach)
+            losses = descend_smoothly(loss, weights, spread, evaluations=level.evaluations, **level.limits)
+        else:
+            losses = descend(parts.make_optimizer(list(splines.layer.parameters())), loss, level.evaluations)
+            parts.check_weights([weights])
+        splines.settle()
         return losses
-
-    def _transform(self) -> Transform:
-        if (flow := self._flow) is None:
-            return Chain(self.layer, self.linear)
-        return Chain(
-            Displacement.from_transform(flow.using(self.layer.displacement(flow.grid)), flow.grid), self.linear
-        )
 
     def _usual_weights(self, match: Match, level: SplineLevel) -> tuple[float, float]:
         """Those of diffusion and bending, with lengths in the level's voxels."""
@@ -167,13 +175,3 @@ class Spline:
 
 def _of_field(penalty: Callable[[Any], Tensor]) -> PenaltyTerm:
     return PenaltyTerm(lambda transform: penalty(steps_of(transform)[0]))
-
-
-def _spreading(layer: FreeForm, reach: float) -> Callable[[Tensor], Tensor]:
-    """(1 - reach² Laplacian)⁻¹ on the lattice, by cosine transforms. It lets an edge draw its surroundings along."""
-    waves = [np.pi * np.arange(count) / count for count in layer.lattice.shape]
-    cosines = [np.cos(np.outer(wave, np.arange(len(wave)) + 0.5)) for wave in waves]
-    cosines = [each / np.linalg.norm(each, axis=1, keepdims=True) for each in cosines]
-    curvatures = ((2 * np.sin(wave / 2) * reach / step) ** 2 for wave, step in zip(waves, layer.spacing, strict=True))
-    gains = layer.weights.new_tensor(1 / sum(np.ix_(*curvatures), start=1))
-    return lambda forces: along_axes(along_axes(forces, cosines) * gains, [each.T for each in cosines])

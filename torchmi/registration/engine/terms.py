@@ -223,7 +223,7 @@ class ImageTerm(Term):
         self, similarity: ImageSimilarity, fixed: Sequence[Level], moving: Sequence[Level], samples: Grid
     ) -> None:
         self.similarity, self.moving, self.samples = similarity, moving, samples
-        self.fixed, self.inside = self.read(fixed, None)
+        self.fixed_levels, (self.fixed, self.inside) = fixed, self.read(fixed, None)
         self._is_held = False
 
     def __len__(self) -> int:
@@ -232,7 +232,7 @@ class ImageTerm(Term):
     def __call__(self, transform: Transform) -> Tensor:
         """The scalar loss, under autograd."""
         if self._is_held:
-            return self.similarity(self.extended(transform), self.fixed, self.inside)
+            return self.similarity(*self.images(transform), self.inside)
         warped, seen = self.read(self.moving, transform)
         return self.similarity(warped, self.fixed, seen & self.inside)
 
@@ -246,11 +246,15 @@ class ImageTerm(Term):
         self.inside, self._is_held = seen & self.inside, True
         return warped
 
-    def extended(self, transform: Transform) -> Tensor:
-        """The moving image, with the values at its edge beyond it."""
+    def images(self, transform: Transform) -> tuple[Tensor, Tensor]:
+        """The moving and the fixed image, as a term that is held compares them."""
+        return self.extended(transform), self.fixed
+
+    def extended(self, transform: Transform | None, levels: Sequence[Level] | None = None) -> Tensor:
+        """The moving image, or other levels, with the values at its edge beyond it."""
         first, *others = (
             sample(each.spline.coefficients[None, None], self._positions(each, transform), each.spline.degree, BORDER)
-            for each in self.moving
+            for each in levels or self.moving
         )
         return torch.cat([first, *others], 1) if others else first
 

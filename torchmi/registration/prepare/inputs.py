@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -178,27 +178,34 @@ def read_initial(initial: Any, inputs: Inputs, deformable: bool) -> np.ndarray |
 def _read_mask(source: ImageLike | None, image: Image, role: str) -> np.ndarray | None:
     if source is None:
         return opaque(image)
-    mask = as_image(source)
-    mask = mask.placed(in_units_of(mask.grid, image.grid))
+    return _shown(read_map(source, image, role, f"{role} mask", lambda values: values > 0), image)
+
+
+def read_map(
+    source: ImageLike, image: Image, role: str, name: str, convert: Callable[[np.ndarray], np.ndarray], **reading: Any
+) -> np.ndarray:
+    """The converted values of a mask or label map at the voxels of its image, which is the one of this `role`."""
+    given = as_image(source, **reading)
+    given = given.placed(in_units_of(given.grid, image.grid))
     # A MetaTensor that was never given a matrix has the identity.
-    unplaced = isinstance(source, torch.Tensor) and np.array_equal(mask.affine, np.eye(mask.ndim + 1))
-    bare = is_bare(source) or (unplaced and mask.shape == image.shape)
-    if mask.shape != (image.shape if bare else mask.grid.shape) or mask.ndim != image.ndim:
-        raise InputError(f"the {role} mask of shape {mask.shape} does not fit its image of shape {image.shape}")
-    inside = _shown(as_array(mask) > 0, mask)
-    if not inside.any():
-        raise InputError(f"the {role} mask is empty")
-    if not bare and not mask.grid.matches(image.grid):
-        to_mask = np.linalg.inv(mask.affine) @ image.affine
-        inside = ndimage.affine_transform(inside, to_mask, output_shape=image.shape, order=0, mode="grid-constant")
-        if not inside.any():
-            raise InputError(f"the {role} mask is empty where the {role} image lies")
-    return _shown(inside, image)
+    unplaced = isinstance(source, torch.Tensor) and np.array_equal(given.affine, np.eye(given.ndim + 1))
+    bare = is_bare(source) or (unplaced and given.shape == image.shape)
+    if given.shape != (image.shape if bare else given.grid.shape) or given.ndim != image.ndim:
+        raise InputError(f"the {name} of shape {given.shape} does not fit its image of shape {image.shape}")
+    values = _shown(convert(as_array(given)), given)
+    if not values.any():
+        raise InputError(f"the {name} is empty")
+    if not bare and not given.grid.matches(image.grid):
+        to_map = np.linalg.inv(given.affine) @ image.affine
+        values = ndimage.affine_transform(values, to_map, output_shape=image.shape, order=0, mode="grid-constant")
+        if not values.any():
+            raise InputError(f"the {name} is empty where the {role} image lies")
+    return values
 
 
 def _shown(inside: np.ndarray, image: Image) -> np.ndarray:
     shown = opaque(image)
-    return inside if shown is None else inside & shown
+    return inside if shown is None else inside * shown
 
 
 def _usable(device: torch.device | str) -> torch.device:
