@@ -72,6 +72,11 @@ class PoseIncrements:
         """(K, D) millimetres by which each parameter moves the centre."""
         return self.generators[:, :-1] @ np.append(self.centre, 1)
 
+    def moves(self, points: np.ndarray) -> np.ndarray:
+        """(N, D, K) millimetres by which each parameter moves (N, D) points."""
+        rates = np.einsum("kij,nj->nik", self.generators, np.insert(points, points.shape[1], 1, axis=1))
+        return rates[:, :-1] - points[..., None] * rates[:, -1:]
+
     def in_plane(self, normal: np.ndarray, radius: float) -> PoseIncrements:
         """Those that keep to the plane through the centre with this unit normal."""
         along = np.eye(len(normal)) - np.outer(normal, normal)
