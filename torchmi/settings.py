@@ -58,6 +58,7 @@ class Settings:
         seed: places the sample points.
         control_spacing: of a deformation, the millimetres between its finest control points; by default, a few voxels.
         smoothness: of a deformation, how many times the usual penalty it pays for being rough.
+        max_shift: in world units, how far any point may move from where the headers or the first guess put it.
     """
 
     transform: TransformName = "rigid"
@@ -77,6 +78,7 @@ class Settings:
     seed: int = 0
     control_spacing: float | None = None
     smoothness: float = 1.0
+    max_shift: float | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -91,13 +93,14 @@ class Settings:
                 limits = "that is not negative" if name == "seed" else f"from {least} to {most}"
                 raise InputError(f"{name} must be a whole number {limits}, not {value!r}")
             object.__setattr__(self, name, int(value))
-        for name in ("smoothness",) if self.control_spacing is None else ("smoothness", "control_spacing"):
+        lengths = [name for name in ("control_spacing", "max_shift") if getattr(self, name) is not None]
+        for name in ("smoothness", *lengths):
             value = getattr(self, name)
             if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < math.inf:
                 raise InputError(f"{name} must be a finite number that is not negative, not {value!r}")
             object.__setattr__(self, name, float(value))
-        if self.control_spacing == 0:
-            raise InputError("control_spacing must be more than 0")
+            if name in lengths and not value:
+                raise InputError(f"{name} must be more than 0")
         if isinstance(self.scale_weights, list):
             object.__setattr__(self, "scale_weights", tuple(self.scale_weights))
         if self.device is not None:

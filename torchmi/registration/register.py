@@ -67,6 +67,7 @@ class Options(TypedDict, total=False):
     seed: int
     control_spacing: float | None
     smoothness: float
+    max_shift: float | None
 
 
 def register(
@@ -185,7 +186,7 @@ class Call:
         for role, each in zip(SIDES, pair.pyramids, strict=True):
             if np.count_nonzero(~each.thin_axes) < 2:
                 raise InputError(f"the {role} image is too small to register: {each.grid.shape} voxels")
-        return Terms(pair, settings, self.parts)
+        return Terms(pair, settings, self.parts, has_guess=self.initial is not None or self.landmarks is not None)
 
     def first_guess(self, inputs: Inputs) -> np.ndarray | Transform | None:
         """The world matrix that `initial` or `landmarks` give, or a deformation that the settings can go on from."""

@@ -13,7 +13,7 @@ from torch import nn
 
 from torchmi.errors import InputError
 from torchmi.registration import decide
-from torchmi.registration.confidence.pose import check_quality
+from torchmi.registration.confidence.status import judge
 from torchmi.registration.deformable.onward import refine_deformation
 from torchmi.registration.deformable.quality import check_deformation
 from torchmi.registration.deformable.stage import fit_deformation
@@ -21,6 +21,7 @@ from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import within
 from torchmi.registration.engine.increments import FREEDOMS, Freedom
 from torchmi.registration.engine.parts import Parts
+from torchmi.registration.linear.instrument import past_still_parts
 from torchmi.registration.linear.stage import Alignment, align, challenged
 from torchmi.registration.linear.tv_scales import align_across_scales
 from torchmi.registration.network.preparation import preparation_of
@@ -31,6 +32,7 @@ from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.registration.search.rounds import find_start
+from torchmi.results.history import Blocks
 from torchmi.results.result import Result
 from torchmi.settings import Own, Progress, Settings
 from torchmi.transforms.base import Chain, Transform
@@ -103,17 +105,20 @@ def predict_stages(
     freedom = freedom_of(terms.settings)
     if settings.refine:
         return optimise_stages(inputs, terms.using(search="none"), None, pose, progress)
-    quality = challenged(terms, pose, freedom, check_quality(terms, AS_THEY_ARE, pose, freedom))
+    quality = challenged(terms, pose, freedom, judge(terms, AS_THEY_ARE, pose, freedom, {}))
     return result_of(transform, inputs, terms, Alignment(pose, [], [], quality))
 
 
 def result_of(transform: Transform, inputs: Inputs, terms: Terms, found: Alignment) -> Result:
     """What the user gets."""
-    (fixed, moving), (evidence, reason) = inputs.images, found.quality
+    (fixed, moving), (evidence, reason, uncertainty, votes) = inputs.images, found.quality
     shares = [each.unmasked for each in terms.pair.pyramids]
     plan = plan_record(decide.cleaning(terms.settings, terms.parts), shares, found.levels)
+    blocks = None if votes is None else Blocks(votes.centres, votes.shifts, votes.agreeing)
     status: Any = "doubtful" if reason else "ok"
-    return Result(transform, fixed, moving, terms.settings, found.history, status, reason, evidence, plan=plan)
+    return Result(
+        transform, fixed, moving, terms.settings, found.history, status, reason, evidence, {}, plan, uncertainty, blocks
+    )
 
 
 def layer_of(pose: np.ndarray, freedom: Freedom, pair: Pair) -> Parametric:
@@ -127,7 +132,7 @@ def _deformed(inputs: Inputs, terms: Terms, start: Transform, linear: Alignment 
     # Those two choices are the linear stage's.
     own = terms.using(histogram="parzen", multiscale="pyramid", scale_weights=None)
     if (cleaning := decide.cleaning(own.settings, own.parts)) != decide.cleaning(settings, terms.parts):
-        own = Terms(Pair.of(inputs.compared, cleaning, settings.degree), own.settings, own.parts)
+        own = replace(own, pair=Pair.of(inputs.compared, cleaning, settings.degree))
     levels: Sequence[LevelPlan]
     if isinstance(start, Parametric):
         field, levels, history = fit_deformation(own, grid, start, progress)
@@ -145,7 +150,7 @@ def _before_deforming(terms: Terms) -> Terms:
     is_rough = terms.settings.samples is None and terms.settings.step is None
     settings = replace(terms.settings, samples=_SAMPLES_BEFORE_DEFORMING) if is_rough else terms.settings
     # The user's penalty and optimizer are meant for what follows.
-    return Terms(terms.pair, settings, Parts(terms.parts.measure, terms.parts.similarity))
+    return replace(terms, settings=settings, parts=Parts(terms.parts.measure, terms.parts.similarity))
 
 
 def _linear_stage(inputs: Inputs, terms: Terms, given: np.ndarray, progress: Progress) -> tuple[Parametric, Alignment]:
@@ -160,10 +165,11 @@ def _linear_stage(inputs: Inputs, terms: Terms, given: np.ndarray, progress: Pro
 
 def _matrix_stage(inputs: Inputs, terms: Terms, given: np.ndarray, freedom: Freedom, progress: Progress) -> Alignment:
     if terms.parts.need_a_layer:
-        terms = Terms(terms.pair, terms.settings, Parts(terms.parts.measure))
+        terms = replace(terms, parts=Parts(terms.parts.measure))
     if terms.settings.multiscale != "pyramid":
         return align_across_scales(terms, given, freedom, progress)
-    return align(terms, given, freedom, progress, _hint(inputs, terms, given, freedom))
+    found = align(terms, given, freedom, progress, _hint(inputs, terms, given, freedom))
+    return past_still_parts(inputs, terms, given, freedom, found, progress)
 
 
 def _hint(inputs: Inputs, terms: Terms, given: np.ndarray, freedom: Freedom) -> np.ndarray | None:

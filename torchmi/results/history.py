@@ -1,6 +1,9 @@
-"""What the optimizer did."""
+"""What the optimizer did, and what the blocks said of it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -22,3 +25,17 @@ class LevelRecord:
     losses: list[float]
     matrix: list[list[float]]
     measure: str = ""
+
+
+class Blocks(NamedTuple):
+    """The blocks that voted on a result.
+
+    Args:
+        centres: (N, D) points of the fixed image's world.
+        shifts: (N, D) by which each would move to match best.
+        agreeing: (N,) whether that is about as far as nowhere.
+    """
+
+    centres: np.ndarray
+    shifts: np.ndarray
+    agreeing: np.ndarray

@@ -12,7 +12,7 @@ import numpy as np
 from torchmi.image import Image, significant
 from torchmi.io import layout
 from torchmi.io.files import PathLike
-from torchmi.results.history import LevelRecord
+from torchmi.results.history import Blocks, LevelRecord
 from torchmi.results.outcome import Status
 from torchmi.settings import Settings
 from torchmi.transforms.base import Transform
@@ -38,6 +38,8 @@ class Result:
         evidence: the figures behind the status, by name.
         sources: the input files by role, such as "fixed" or "moving_mask".
         plan: what was decided: how the images were cleaned, and each level's views, weights and samples.
+        uncertainty: of a matrix, its expected root-mean-square error over the foreground in view, in world units. It
+            is infinite if the images leave a direction free or do not match, and cannot see a bias.
     """
 
     transform: Transform
@@ -50,6 +52,8 @@ class Result:
     evidence: dict[str, float] = field(default_factory=dict)
     sources: dict[str, Path] = field(default_factory=dict)
     plan: dict[str, Any] | None = None
+    uncertainty: float | None = None
+    _blocks: Blocks | None = None
 
     @property
     def matrix(self) -> np.ndarray:

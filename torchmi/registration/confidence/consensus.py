@@ -44,7 +44,8 @@ def bending(votes: Votes) -> Consensus:
     distances = np.linalg.norm(votes.centres[:, None] - votes.centres, axis=2)
     neighbours = np.argsort(distances, axis=1)[:, 1 : 2 * votes.ndim + 1]
     expected = np.median(votes.steps[neighbours], axis=1) if neighbours.size else 0 * votes.steps
-    length = np.sqrt(np.square(expected @ votes.to_world.T).sum(1).mean())
+    coherent = expected[np.linalg.norm(votes.steps - expected, axis=1) < 1]
+    length = np.sqrt(np.square(coherent @ votes.to_world.T).sum() / max(len(coherent), 1))
     significance = votes.significance_of(votes.steps - expected, votes.parameters)
     return Consensus(np.eye(len(votes.window) + 1), float(length), significance)
 

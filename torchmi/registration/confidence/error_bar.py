@@ -8,16 +8,16 @@ import numpy as np
 
 from torchmi.registration.engine.increments import PoseIncrements
 from torchmi.registration.engine.objective import Objective
-from torchmi.registration.prepare.pair import Pair
-from torchmi.transforms.homography import project
+from torchmi.transforms.homography import tangent
 
 _BLOCKS = 48
+_STRIDE = 97
 _CURVATURE_SAMPLES = 12_000
 # In voxels: far enough for the change of the gradient to stand out of its noise, and within the narrowest peak.
 _NUDGE = 0.5
 
 
-def covariance(objective: Objective, pose: np.ndarray, increments: PoseIncrements) -> np.ndarray | None:
+def _covariance(objective: Objective, pose: np.ndarray, increments: PoseIncrements) -> np.ndarray | None:
     """(K, K), of the increments' parameters at an optimum; None if the loss does not rise in every direction."""
     count = len(increments)
     pulls, hessian = np.zeros((1, count)), np.zeros((count, count))
@@ -26,7 +26,7 @@ def covariance(objective: Objective, pose: np.ndarray, increments: PoseIncrement
     poses, slopes = pose @ nudged, pose @ slopes
     cut = None
     for term, weight in objective.split()[0]:
-        cut = cut or _Blocks(term.world_points(pose, 97))
+        cut = cut or _Blocks(term.world_points(pose, _STRIDE))
         by_block, tables = term.pulls(poses[:1], slopes[:1], cut, cut.count)
         some = term.thinned(max(len(term) // _CURVATURE_SAMPLES, 1))
         gradients = some.quadratic(poses, slopes, tables).gradient * len(term) / max(len(some), 1)
@@ -38,14 +38,13 @@ def covariance(objective: Objective, pose: np.ndarray, increments: PoseIncrement
     return moves.T @ moves
 
 
-def spread(covariance: np.ndarray | None, increments: PoseIncrements, pair: Pair) -> float:
-    """The root-mean-square move of the fixed foreground's points that a covariance stands for."""
-    if covariance is None:
+def error_bar(objective: Objective, pose: np.ndarray, increments: PoseIncrements) -> float:
+    """The expected root-mean-square error of the samples at an optimum, in the moving image's world units."""
+    if not objective.split()[0] or (found := _covariance(objective, pose, increments)) is None:
         return np.inf
-    points, count = pair.foregrounds[0].typical_points, len(increments)
-    step = 1e-4 * pair.foregrounds[0].radius
-    moves = (project(increments.matrices(step * np.eye(count)), points) - points).reshape(count, -1) / step
-    return float(np.sqrt((covariance * (moves @ moves.T)).sum() / len(points)))
+    points = objective.histogram_terms[0].world_points(pose, _STRIDE)
+    moves = np.einsum("ij,njk->nik", tangent(pose, points.mean(0))[:-1, :-1], increments.moves(points))
+    return float(np.sqrt(np.einsum("nik,kl,nil->", moves, found, moves) / len(points)))
 
 
 class _Blocks:

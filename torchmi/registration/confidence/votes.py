@@ -113,12 +113,14 @@ def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int) ->
             yield Votes(found, parameters, pose if host else None)
 
 
-def vote(pair: Pair, transform: np.ndarray | Transform, parameters: int, enough: float = CONVINCING) -> list[Votes]:
+def vote(
+    pair: Pair, transform: np.ndarray | Transform, parameters: int, enough: float = CONVINCING, lenient: bool = False
+) -> list[Votes]:
     """The votes with ever finer cells, until one size's significance is `enough`. Empty without an overlap."""
     found = []
     for votes in each_size(pair, transform, parameters):
         found.append(votes)
-        if votes.significance >= enough:
+        if significance([votes], lenient) >= enough:
             break
     return found
 

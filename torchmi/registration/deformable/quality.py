@@ -1,6 +1,5 @@
 """Whether a deformation can be trusted."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchmi.image import Grid
-from torchmi.registration.confidence.pose import Quality, check_quality, weigh
+from torchmi.registration.confidence.status import Quality, doubt, judge
+from torchmi.registration.confidence.votes import SIGNIFICANT
 from torchmi.registration.deformable.matching import Match
 from torchmi.registration.deformable.schedule import plan_levels
 from torchmi.registration.engine.factory import Terms
@@ -35,36 +35,28 @@ _NOTHING_LEFT = 0.05
 # both.
 _CONVINCING_MISMATCH = 0.67
 _CONVINCING_CORRELATION = 0.08
-_ALL_EDGES = {"agreement": math.inf}
-_TOO_SIMPLE = (
-    "the images match once deformed, but so can unrelated ones with this few edges in common: check in the report "
-    "that the right parts meet"
-)
 
 
 @torch.no_grad()
 def check_deformation(terms: Terms, grid: Grid, transform: Transform, linear: Quality | None = None) -> Quality:
     """Weigh a deformable transform over the fixed image's `grid`, given any check of its `linear` part."""
     pair, pose = terms.pair.leading, matrix_of(transform, grid)
-    # Without a linear stage, no pose was chosen for its edges, so those say nothing against the deformation.
-    unfitted = _ALL_EDGES if linear is None and pair.is_planar else {}
+    terms = terms if terms.settings.is_deformable else terms.using(transform="bspline")
     if linear is None:
-        linear = check_quality(terms, AS_THEY_ARE, nearest_matrix(transform, grid)[0], Freedom.ROTATION, lenient=True)
-    elif linear.reason:
-        linear = weigh(linear.evidence, lenient=True)
+        linear = judge(terms, AS_THEY_ARE, nearest_matrix(transform, grid)[0], Freedom.SHIFT, {})
     plans = plan_levels(pair, grid, pose, Settings())
     plan = next((each for each in plans[::-1] if each.samples <= _MOST_SAMPLES), plans[0])
     before, after = (Match(pair, plan, each) for each in (layer_for(pose, grid.centre, grid.radius), transform))
     evidence = _volumes(pair, transform, plans[-1].grid, pair.affine_of(pose)) | _matches(pair, before, after)
-    reason, correlation = linear.reason, evidence["deformed_correlation"]
-    if reason and evidence["mismatch"] < _CONVINCING_MISMATCH and correlation > _CONVINCING_CORRELATION:
-        # No matrix matches two people's organs well or sharply. Its overlap and its runners-up still count.
-        lifted = linear.evidence | {"correlation": correlation, "peak": math.inf, "sharpness": math.inf} | unfitted
-        reason = weigh(lifted, lenient=True).reason
-        # In a plane the edges count too, because a few unrelated blobs can be bent to match as well as this.
-        if reason and "agreement" in lifted and reason != weigh(lifted | _ALL_EDGES, lenient=True).reason:
-            reason = _TOO_SIMPLE
-    return Quality(linear.evidence | evidence, _doubt(evidence) or reason)
+    reason = linear.reason
+    if (
+        reason
+        and evidence["mismatch"] < _CONVINCING_MISMATCH
+        and evidence["deformed_correlation"] > _CONVINCING_CORRELATION
+        and not pair.is_planar
+    ):
+        reason = doubt(terms, linear.evidence | {"significance": SIGNIFICANT})
+    return Quality(linear.evidence | evidence, reason or _doubt(evidence), None, linear.votes)
 
 
 def _spread_over(values: np.ndarray, shape: Sequence[int]) -> Tensor:

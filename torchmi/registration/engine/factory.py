@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -27,19 +27,25 @@ _NO_PARTS = Parts()
 _OUTLINE_DENSITY = 0.03
 
 
+@dataclass(frozen=True, eq=False)
 class Terms:
     """Makes the objectives of two prepared images.
 
     Near a pose, samples lie only where both images are in view. Without one they serve any transform.
+
+    Args:
+        has_guess: whether the user gave a first guess.
     """
 
-    def __init__(self, pair: Pair, settings: Settings, parts: Parts = _NO_PARTS) -> None:
-        self.pair, self.settings, self.parts = pair, settings, parts
-        self._overviews: dict[LevelPlan, Objective] = {}
+    pair: Pair
+    settings: Settings
+    parts: Parts = _NO_PARTS
+    has_guess: bool = False
+    _overviews: dict[LevelPlan, Objective] = field(default_factory=dict, init=False)
 
     def using(self, **changes: Any) -> Terms:
         """The same images and parts with other settings."""
-        return Terms(self.pair, replace(self.settings, **changes), self.parts)
+        return replace(self, settings=replace(self.settings, **changes))
 
     def __call__(self, level: LevelPlan, pose: np.ndarray | None = None) -> Objective:
         """What the settings and the user's measure or similarity ask to minimise, over all contrasts."""

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from torchmi.image import Image
-from torchmi.registration.confidence.pose import Quality, check_quality
+from torchmi.registration.confidence.status import judge
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.linear.stage import Alignment, align
@@ -49,7 +49,7 @@ def align_across_scales(terms: Terms, given: np.ndarray, freedom: Freedom, progr
         start = found[run[-1]].pose if settled else given
         choices = dataclasses.replace(settings, search="none") if settled else settings
         cartoon = Pair.of(shown[0]._replace(others=tuple(shown[1:])), UNTOUCHED, settings.degree)
-        found[scale] = align(Terms(cartoon, choices, terms.parts), start, freedom, report)
+        found[scale] = align(dataclasses.replace(terms, pair=cartoon, settings=choices), start, freedom, report)
         if run and pair.distance(found[scale].pose, found[run[-1]].pose) > _JUMP * voxel:
             if settled:
                 break
@@ -58,7 +58,7 @@ def align_across_scales(terms: Terms, given: np.ndarray, freedom: Freedom, progr
     if not found:
         plain = align(terms, given, freedom, progress)
         blank = "no scale that has a weight shows any structure, so the images were registered as they are"
-        return plain._replace(quality=Quality(plain.quality.evidence, blank))
+        return plain._replace(quality=plain.quality._replace(reason=blank))
 
     poses = np.stack([alignment.pose for alignment in found.values()])
     members = steadiest(pair.distance(poses[1:], poses[:-1]), _JUMP * voxel)
@@ -66,12 +66,14 @@ def align_across_scales(terms: Terms, given: np.ndarray, freedom: Freedom, progr
     pose = mean_pose(poses[members], [weights[scale] for scale in run])
     history = [alignment.history[-1] for alignment in found.values()]
     runners_up = {"rival": found[run[0]].quality.evidence["rival"]}
-    evidence, reason = check_quality(terms, AS_THEY_ARE, pose, freedom, runners_up, settings.is_deformable)
+    quality = judge(terms, AS_THEY_ARE, pose, freedom, runners_up)
     if len(run) == 1 < len(found):
-        reason = f"no two neighbouring scales of {len(found)} agree within {_JUMP * voxel:.3g} mm"
+        quality = quality._replace(
+            reason=f"no two neighbouring scales of {len(found)} agree within {_JUMP * voxel:.3g} mm"
+        )
     spread = float(pair.distance(poses[members], pose).max())
     figures = {"first_scale": float(run[0]), "scales_averaged": float(len(run)), "scale_spread": spread}
-    return Alignment(pose, found[run[-1]].levels, history, Quality(evidence | figures, reason))
+    return Alignment(pose, found[run[-1]].levels, history, quality._replace(evidence=quality.evidence | figures))
 
 
 def steadiest(steps: np.ndarray, jump: float) -> slice:

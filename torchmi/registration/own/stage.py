@@ -10,7 +10,7 @@ import torch
 
 from torchmi.optim.parameters import assign, flat
 from torchmi.registration import decide
-from torchmi.registration.confidence.pose import RUNNERS_UP, check_quality
+from torchmi.registration.confidence.status import RUNNERS_UP, judge
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import fit, within
 from torchmi.registration.engine.increments import Freedom
@@ -23,7 +23,8 @@ from torchmi.registration.own.family import freedom_of_family, imitate
 from torchmi.registration.own.weights import Weights
 from torchmi.registration.plan import COARSE_TOLERANCE, LevelPlan
 from torchmi.registration.prepare.views import AS_THEY_ARE
-from torchmi.registration.search.rounds import Start, settle
+from torchmi.registration.search.choice import Start
+from torchmi.registration.search.rounds import settle
 from torchmi.settings import Progress
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.matrices import is_linear
@@ -79,14 +80,14 @@ def fit_layer(
     history = fit(model, objective, levels, within(progress, 0.5, 1.0))
     layer.cpu().requires_grad_(False)
 
-    pose, lenient = model.pose, settings.is_deformable or not model.is_matrix
+    pose, judged = model.pose, terms if model.is_matrix else terms.using(transform="bspline")
     if linear is not None and pair.distance(pose, linear.pose) < levels[-1].spacing:
         quality = linear.quality
     else:
         evidence = {} if linear is None else linear.quality.evidence
         runners_up = {name: evidence[name] for name in RUNNERS_UP if name in evidence}
-        quality = check_quality(terms, levels[0].views, pose, Freedom.ROTATION, runners_up, lenient)
-        if linear is None and not lenient:
+        quality = judge(judged, levels[0].views, pose, freedom, runners_up)
+        if linear is None and not judged.settings.is_deformable:
             quality = challenged(terms, pose, Freedom.ROTATION, quality)
     earlier = [] if linear is None else [each for each in linear.history if each.spacing > history[0].spacing]
     history = list({record.spacing: record for record in earlier + history}.values())

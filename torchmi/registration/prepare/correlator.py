@@ -15,10 +15,10 @@ from torchmi.kernels.runtime import map_threads
 from torchmi.registration.prepare.features import Feature, orientations
 from torchmi.registration.prepare.pair import Pair, scale_of
 from torchmi.registration.prepare.pyramid import ImagePyramid
-from torchmi.transforms.homography import tangent
+from torchmi.transforms.homography import project, tangent
 
-# Shifts that leave less of the smaller image's width in common are not told apart.
-_LEAST_OVERLAP = 0.12
+# Shifts that leave fewer cells in common along an axis, and less than that share of it, are not told apart.
+_LEAST_OVERLAP = 6, 0.12
 # Slivers get a little of the largest overlap's variance, because a few cells agree by chance too often.
 _SLIVER = 0.03
 # Between neighbouring rotations or scales, a typical point of the smaller image moves by this many cells.
@@ -57,6 +57,7 @@ class Correlator:
         scale: moving lengths over fixed ones.
         cells: across an image, as the geometric mean of both. That makes a sweep cost the same for any pair.
         feature: what is correlated.
+        near: a (D+1, D+1) pose, and how far from it a shift may take the middle of an image, in moving lengths.
 
     Attributes:
         cell: its length in the fixed image.
@@ -65,9 +66,14 @@ class Correlator:
     """
 
     def __init__(
-        self, pyramids: Sequence[ImagePyramid], scale: float, cells: float, feature: Feature = orientations
+        self,
+        pyramids: Sequence[ImagePyramid],
+        scale: float,
+        cells: float,
+        feature: Feature = orientations,
+        near: tuple[np.ndarray, float] | None = None,
     ) -> None:
-        units = 1.0, scale
+        units, self._near, self._scale = (1.0, scale), near, scale
         widths = [_width(each) / unit for each, unit in zip(pyramids, units, strict=True)]
         voxel = max(each.grid.spacing[~each.thin_axes].min() / unit for each, unit in zip(pyramids, units, strict=True))
         # A small crop keeps enough cells to be recognised, as long as the large image's stay affordable.
@@ -94,9 +100,9 @@ class Correlator:
         found = map_threads(lambda k: self._best_shifts(linears[k * batch :][:batch]), math.ceil(len(linears) / batch))
         return Matches(*map(np.concatenate, zip(*found, strict=True)))
 
-    def second_best(self, linear: np.ndarray) -> Matches:
-        """The best pose with a (D, D) linear part that lies some cells away from the very best."""
-        return self._best_shifts(linear[None], skip_best=True)
+    def best_few(self, linear: np.ndarray, count: int) -> Matches:
+        """The best poses with a (D, D) linear part that lie some cells apart."""
+        return self._best_shifts(linear[None], count)
 
     def agreement(self, pose: np.ndarray) -> tuple[float, float]:
         """The score of one pose, and the plain correlation within its overlap."""
@@ -111,13 +117,13 @@ class Correlator:
             norms = own_energy.sum() * energy.sum()
         return float(product / np.sqrt(variance + 1e-12)), float(product / np.sqrt(norms + 1e-12))
 
-    def _best_shifts(self, linears: np.ndarray, skip_best: bool = False) -> Matches:
+    def _best_shifts(self, linears: np.ndarray, count: int = 1) -> Matches:
         poses = np.tile(np.eye(len(self._shape) + 1), (len(linears), 1, 1))
         poses[:, :-1, :-1] = np.linalg.inv(linears) if self.still else linears
         extent, affines = self._around(self._corners @ np.linalg.inv(poses[:, :-1, :-1]).mT)
         values = self._field.on(extent, poses @ affines, _rotations(poses))
         lengths = np.array([self._shape, extent])
-        needed = lengths.sum(0) - 1 - (_LEAST_OVERLAP * lengths.min(0)).astype(int)
+        needed = lengths.sum(0) - 1 - np.minimum(_LEAST_OVERLAP[0], _LEAST_OVERLAP[1] * lengths.min(0)).astype(int)
         shape = tuple(fft.next_fast_len(int(length), real=True) for length in needed)
         if shape not in self._spectra:
             self._spectra[shape] = _spectrum(self._values, shape).conj()
@@ -126,18 +132,31 @@ class Correlator:
         products[:, -2] += products[:, :-2].sum(1)
         sums, variances = fft.irfftn(products[:, -2:], shape).reshape(len(poses), 2, -1).swapaxes(0, 1)
         scores = sums / np.sqrt(np.abs(variances) + (_SLIVER * variances.max(1, keepdims=True) + 1e-12))
-        if skip_best:
-            around = [
-                np.arange(at - 3, at + 4) % length
-                for at, length in zip(np.unravel_index(scores.argmax(), shape), shape, strict=True)
-            ]
-            scores.reshape(shape)[np.ix_(*around)] = 0
-        peaks = np.column_stack(np.unravel_index(scores.argmax(1), shape))
         # Of the two shifts that wrap onto one index, the one with more overlap.
-        shifts = np.where(lengths[1] - peaks >= lengths[0] + peaks - shape, peaks, peaks - shape)
-        offsets = shifts @ self._axes.T + (affines - self._affine)[:, :-1, -1]
-        poses[:, :-1, -1:] = poses[:, :-1, :-1] @ offsets[..., None]
-        return Matches(np.linalg.inv(poses) if self.still else poses, scores.max(1) * np.sqrt(values.shape[1]))
+        steps = [np.arange(n) - n * (2 * np.arange(n) > n + b - a) for n, a, b in zip(shape, *lengths, strict=True)]
+        origins = (affines - self._affine)[:, :-1, -1]
+        if self._near is not None:
+            scores[self._is_too_far(poses, origins, steps)] = -np.inf
+        peaks, heights = [], []
+        for _ in range(count):
+            peaks.append(np.column_stack(np.unravel_index(scores.argmax(1), shape)))
+            heights.append(scores.max(1))
+            around = [np.arange(at - 3, at + 4) % length for at, length in zip(peaks[-1][0], shape, strict=True)]
+            scores[0].reshape(shape)[np.ix_(*around)] = -np.inf
+        shifts = np.column_stack([each[at] for each, at in zip(steps, np.concatenate(peaks).T, strict=True)])
+        poses = np.tile(poses, (count, 1, 1))
+        poses[:, :-1, -1:] = poses[:, :-1, :-1] @ (shifts @ self._axes.T + origins)[..., None]
+        scores = np.concatenate(heights).clip(0) * np.sqrt(values.shape[1])
+        return Matches(np.linalg.inv(poses) if self.still else poses, scores)
+
+    def _is_too_far(self, poses: np.ndarray, origins: np.ndarray, steps: list[np.ndarray]) -> np.ndarray:
+        """(B, shifts) whether the turned image's middle would lie more than a cell beyond the bound."""
+        assert self._near is not None
+        (start, distance), middle = self._near, self._corners.mean(0)[None]
+        expected = project(start if self.still else np.linalg.inv(start), middle)
+        wanted = (project(np.linalg.inv(poses), middle)[:, 0] - expected - origins) @ np.linalg.inv(self._axes).T
+        misses = (sum(np.ix_(*((each - at) ** 2 for each, at in zip(steps, row, strict=True)))) for row in wanted)
+        return np.stack([np.ravel(each) for each in misses]) > (distance / self._scale / self.cell + 1) ** 2
 
     def _around(self, points: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
         """One shape, and the (B, D+1, D+1) matrices of the grids of cells that cover each of (B, N, D) points."""

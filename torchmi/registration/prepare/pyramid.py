@@ -28,6 +28,7 @@ from torchmi.similarity.estimator import Level
 from torchmi.spline.model import SplineImage
 from torchmi.spline.pyramid import reduce
 from torchmi.spline.voxels import voxels_of
+from torchmi.transforms.homography import project
 
 _OUTLIER_SHARE = 0.001
 _RANGE_SAMPLES = 50_000
@@ -123,6 +124,21 @@ class ImagePyramid:
         other._begin(scaled)
         return other
 
+    def around(self, points: np.ndarray, margin: float) -> ImagePyramid | None:
+        """The box that reaches `margin` beyond (N, D) world points; None if too little of the image lies in it."""
+        indices, reach = project(np.linalg.inv(self.grid.affine), points), margin / self.grid.spacing
+        low = np.where(self.thin_axes, 0, np.floor(indices.min(0) - reach)).clip(0, self.grid.shape).astype(int)
+        high = np.where(self.thin_axes, _THIN, np.ceil(indices.max(0) + reach) + 1).clip(0, self.grid.shape).astype(int)
+        box, to_whole = tuple(map(slice, low, high)), np.eye(self.grid.ndim + 1)
+        if (high - low <= _THIN)[~self.thin_axes].any() or not (self.mask is None or self.mask[box].any()):
+            return None
+        part, to_whole[:-1, -1] = copy.copy(self), low
+        part.grid = Grid(tuple((high - low).tolist()), self.grid.affine @ to_whole)
+        if self.mask is not None and self._device_mask is not None:
+            part.mask, part._device_mask = self.mask[box], self._device_mask[box].contiguous()
+        part._hold(self._splines[0.0].coefficients[box].contiguous())
+        return part
+
     def _rescaled(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         return _rescale(voxels, self.origin, self.unit, np.float64 if self._dtype == torch.float64 else np.float32)
 
@@ -134,6 +150,9 @@ class ImagePyramid:
             smooth_noise(scaled, self.grid.spacing)
         coefficients = torch.from_numpy(scaled).to(self._device)
         prefilter_(coefficients, self._degree, self.grid.ndim)
+        self._hold(coefficients)
+
+    def _hold(self, coefficients: Tensor) -> None:
         self._splines = {0.0: SplineImage.from_coefficients(coefficients, self.grid, self._degree)}
         self._foregrounds: dict[tuple[float, float], Foreground] = {}
         self._views: dict[tuple[float, View], SplineImage] = {}

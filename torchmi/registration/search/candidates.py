@@ -13,7 +13,8 @@ from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.prepare.correlator import Correlator, Matches, agreement
 from torchmi.registration.prepare.features import Feature, orientations, spots
 from torchmi.registration.prepare.pair import Pair, scale_of
-from torchmi.transforms.homography import homography_through
+from torchmi.registration.search.bound import Bound
+from torchmi.transforms.homography import homography_through, project
 from torchmi.transforms.rotation import rotation_matrix
 
 _NEARBY_ANGLE = np.radians(42)
@@ -35,6 +36,8 @@ class _Reach(NamedTuple):
 # By whether the images are planar. The wider a sweep, the coarser it has to be.
 _NEAR = {True: [_Reach(48, 0.4, 1.5)], False: [_Reach(16, 0.25, 1.0)]}
 _FAR = {True: [_Reach(36, np.pi, 3.4)], False: [_Reach(10, np.pi, 1.0), _Reach(16, 0.0, 3.4)]}
+_FINE = {True: 200, False: 48}
+_SHIFTS = 3
 _SPOTS = {True: _Reach(64, np.pi, 1.1), False: _Reach(32, 0.07, 1.0)}
 
 
@@ -44,11 +47,29 @@ def centres(pair: Pair, given: np.ndarray) -> np.ndarray:
     return np.concatenate([_through(given[None, :-1, :-1], *points) for points in middles])
 
 
-def nearby(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
-    """The best shifts at rotations and scales near `given`'s; for volumes also their centres, rotated further."""
-    linear = given[:-1, :-1]
-    poses = [_swept(each, linear, freedom, reach) for each in pair.contrasts for reach in _NEAR[pair.is_planar]]
-    return np.concatenate(poses if pair.is_planar else [*poses, turned(pair, given, freedom)])
+def close_to(pair: Pair, bound: Bound) -> Matches | None:
+    """The best few shifts within a bound, on cells that suit what the images share there."""
+    start, back = bound.start, np.linalg.inv(bound.start)
+    scale, (fixed, moving) = scale_of(start[:-1, :-1]), pair.pyramids
+    first = fixed.around(project(back, moving.grid.corners), bound.distance / scale)
+    second = moving.around(project(start, fixed.grid.corners), bound.distance)
+    if first is None or second is None:
+        return None
+    correlator = Correlator([first, second], scale, _FINE[pair.is_planar] / 2, near=(start, bound.distance))
+    return correlator.best_few(start[:-1, :-1], _SHIFTS)
+
+
+def at_edges(pair: Pair, bound: Bound) -> Matches:
+    """The best few shifts on cells so fine that a twentieth of an image in common is enough."""
+    linear = bound.start[:-1, :-1]
+    correlator = Correlator(pair.pyramids, scale_of(linear), _FINE[pair.is_planar], near=bound.near)
+    return correlator.best_few(linear, _SHIFTS)
+
+
+def nearby(pair: Pair, bound: Bound, freedom: Freedom) -> np.ndarray:
+    """The best shifts at rotations and scales near the start's; for volumes also their centres, rotated further."""
+    poses = [_swept(each, bound, freedom, reach) for each in pair.contrasts for reach in _NEAR[pair.is_planar]]
+    return np.concatenate(poses if pair.is_planar else [*poses, turned(pair, bound.start, freedom)])
 
 
 def turned(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
@@ -62,28 +83,28 @@ def turned(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
     return poses[: None if freedom >= Freedom.ROTATION else 0]
 
 
-def everywhere(pair: Pair, given: np.ndarray, freedom: Freedom) -> np.ndarray:
+def everywhere(pair: Pair, bound: Bound, freedom: Freedom) -> np.ndarray:
     """The best shifts at any rotation and scale, and of a mirrored picture; for volumes also their centres."""
-    linear = given[:-1, :-1]
-    poses = [_swept(each, linear, freedom, reach) for each in pair.contrasts for reach in _FAR[pair.is_planar]]
+    linear = bound.start[:-1, :-1]
+    poses = [_swept(each, bound, freedom, reach) for each in pair.contrasts for reach in _FAR[pair.is_planar]]
     if freedom < Freedom.ROTATION:
         return np.concatenate(poses)
     if pair.is_planar:
-        mirrored = _flipped(pair, given)[0, :-1, :-1]
+        mirrored = bound._replace(start=_flipped(pair, bound.start)[0])
         poses.append(_swept(pair, mirrored, Freedom.ROTATION, _FAR[True][0])[:2])
     else:
         poses.append(_through(linear @ _evenly(_GLOBAL_ROTATIONS), *(each.centre for each in pair.foregrounds)))
     return np.concatenate(poses)
 
 
-def by_spots(pair: Pair, given: np.ndarray, freedom: Freedom) -> tuple[np.ndarray, float, float] | None:
-    """For two images of a few spots: the pose that pairs the most, its voxel size, and their correlation there."""
-    reach, linear = _SPOTS[pair.is_planar], given[:-1, :-1]
-    correlator = Correlator(pair.pyramids, scale_of(linear), reach.cells, spots)
+def by_spots(pair: Pair, bound: Bound, freedom: Freedom) -> tuple[Matches, float] | None:
+    """For two images of a few spots: the pose that pairs the most and its next best shift, and their cell size."""
+    reach, scale = _SPOTS[pair.is_planar], scale_of(bound.start[:-1, :-1])
+    correlator = Correlator(pair.pyramids, scale, reach.cells, spots, bound.near)
     if correlator.is_blank:
         return None
-    pose = level_with(pair, _swept(pair, linear, freedom, reach, spots)[:1], given)[0]
-    return pose, correlator.cell, correlator.agreement(pose)[1]
+    linear = level_with(pair, _swept(pair, bound, freedom, reach, spots)[:1], bound.start)[0, :-1, :-1]
+    return correlator.best_few(linear, 2), correlator.cell
 
 
 def symmetric(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:
@@ -93,7 +114,8 @@ def symmetric(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:
         return flips
     correlator = Correlator(pair.pyramids, scale_of(pose[:-1, :-1]), _NEAR[True][0].cells)
     flipped = correlator.best_shifts(np.concatenate([pose[None], flips])[:, :-1, :-1])
-    poses, scores = map(np.concatenate, zip(flipped, correlator.second_best(pose[:-1, :-1]), strict=True))
+    second = (each[1:] for each in correlator.best_few(pose[:-1, :-1], 2))
+    poses, scores = map(np.concatenate, zip(flipped, second, strict=True))
     return poses[1:][scores[1:] > _PROMISING * scores[0]]
 
 
@@ -169,13 +191,12 @@ def level_with(pair: Pair, poses: np.ndarray, given: np.ndarray) -> np.ndarray:
     return poses
 
 
-def _swept(
-    pair: Pair, linear: np.ndarray, freedom: Freedom, reach: _Reach, feature: Feature = orientations
-) -> np.ndarray:
-    """The best few among every shift at all rotations and scales within reach of a (D, D) linear part."""
+def _swept(pair: Pair, bound: Bound, freedom: Freedom, reach: _Reach, feature: Feature = orientations) -> np.ndarray:
+    """The best few among every shift at all rotations and scales within reach of the start's."""
+    linear = bound.start[:-1, :-1]
 
     def sweep(zoom: float) -> float:
-        correlator = Correlator(pair.pyramids, zoom * scale_of(linear), reach.cells, feature)
+        correlator = Correlator(pair.pyramids, zoom * scale_of(linear), reach.cells, feature, bound.near)
         rotations = _rotations(pair, reach.angle * (freedom >= Freedom.ROTATION), correlator.step)
         found.append(correlator.best_shifts(zoom * linear @ rotations))
         return float(np.exp(min(correlator.step, 0.2)))

@@ -1,129 +1,59 @@
-"""Finding the starting pose, in widening rounds: an easy pair stops at the first."""
+"""Finding the starting pose in widening rounds, each ended by the blocks' vote: an easy pair stops at the first."""
 
-from typing import NamedTuple
+import itertools
+import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from torchmi.registration import decide
-from torchmi.registration.confidence.pose import has_peak, is_convincing
+from torchmi.registration.confidence.consensus import consensus
+from torchmi.registration.confidence.votes import CONVINCING, SIGNIFICANT, Votes, each_size, significance
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
-from torchmi.registration.prepare.correlator import agreement
-from torchmi.registration.prepare.pair import Pair
+from torchmi.registration.engine.poses import increments_of
+from torchmi.registration.prepare.correlator import Matches
 from torchmi.registration.prepare.views import AS_THEY_ARE, Views, goes_by_edges
 from torchmi.registration.search import candidates
+from torchmi.registration.search.bound import Bound
+from torchmi.registration.search.choice import Start, chosen, is_mirrored, runners_up
 from torchmi.registration.search.rank import Candidate, ranked
-from torchmi.results.history import LevelRecord
 
-# What the headers say is evidence too: a pose elsewhere has to beat theirs by this factor.
-_HEAD_START = 1.05
-# Headers are about right if they move less than this share of the foreground's radius, ...
-_ABOUT_RIGHT = 0.25
-# ... and their overlap is at least this share of another pose's.
-_USEFUL_OVERLAP = 0.15
-_SIMILAR_OVERLAP = 0.7
-_MOST = 0.5
-# Bodies that differ have no peak to show, so there a pose of the widest search wins by this lead.
-_FAR_AHEAD = 1.2
 # A symmetric pose starts at its optimum, so it has little to catch up. By whether the images are planar.
 _LEAST_SYMMETRY = {True: 0.45, False: 0.92}
+# With less in view of each other, the whole images say little of the part that they share.
+_SMALL_OVERLAP = 0.3
+# As a share of the fixed image's radius: how far from a good first guess the pose is first looked for.
+_CLOSE = 0.2
+# A pose replaces the one with the best score if it is this many times as significant.
+_CLEARLY = 1.5
+# A vote with this share of the blocks leaves no room for a better pose, and no need to improve this one.
+_MOST_BLOCKS = 2 / 3
+_MOST_GROWTH = 8
 
 
-class Start(NamedTuple):
-    """Where refinement begins.
-
-    Args:
-        pose: (D+1, D+1).
-        runners_up: other poses' scores as shares of this one's: "rival" is the best elsewhere, "half_rotation" the
-            best that is turned over, and "mirror" the best mirror image. One that was not met is missing.
-        history: the levels that were searched.
-        spacing: the voxel size at which the pose is already optimal.
-        is_plain: whether plain MI is known to have a convincing peak here.
-    """
-
-    pose: np.ndarray
-    runners_up: dict[str, float]
-    history: tuple[LevelRecord, ...] = ()
-    spacing: float = np.inf
-    is_plain: bool = False
-
-
-def find_start(
-    terms: Terms,
-    search: str,
-    freedom: Freedom,
-    given: np.ndarray,
-    hint: np.ndarray | None = None,
-    lenient: bool = False,
-) -> Start:
-    """The pose from which to refine. `given` is the identity of the headers, or the user's guess.
-
-    `hint` is one more candidate, and `lenient` is as for `check_quality`.
-    """
+def find_start(terms: Terms, search: str, freedom: Freedom, given: np.ndarray, hint: np.ndarray | None = None) -> Start:
+    """The pose from which to refine. `given` is the headers' identity or the user's guess; `hint` is one more."""
     pair = terms.pair.leading
     if search != "none" and pair.normals is not None:
         given = candidates.onto_plane(pair, given)
-    affine = pair.affine_of(given)
     if search in ("none", "centres"):
-        return Start(given if search == "none" else candidates.centres(pair, affine)[0], {})
+        return Start(given if search == "none" else candidates.centres(pair, pair.affine_of(given))[0], {})
     if search == "axes" and freedom >= Freedom.ROTATION:
         poses = candidates.level_with(pair, candidates.principal_axes(pair), given)
         found = [each._replace(origin=-1) for each in ranked(terms, AS_THEY_ARE, poses, freedom)]
-        return _chosen(pair, AS_THEY_ARE, found, given)
-
-    def widened(views: Views, found: list[Candidate], *more: np.ndarray) -> tuple[list[Candidate], Start]:
-        poses = np.stack([given, *(each.pose for each in found), *np.concatenate(more)])
-        found = ranked(terms, views, candidates.level_with(pair, poses, given), freedom, favoured=1)
-        return found, _chosen(pair, AS_THEY_ARE, found, given)
-
-    simple = np.stack([*candidates.centres(pair, affine), *([] if hint is None else [hint])])
-    views = decide.detail_views(terms)
-    by_edges = goes_by_edges(pair.is_planar, views)
-    plain, start = widened(AS_THEY_ARE, [], simple, candidates.turned(pair, affine, freedom)[: 2 * by_edges])
-    if search != "global" and _is_plainly_right(terms, start, freedom, by_edges):
-        return _against_symmetries(terms, AS_THEY_ARE, plain, freedom, given)._replace(is_plain=not by_edges)
-    found, views = ([], views) if by_edges else (plain, decide.robust_views(terms, start.pose))
-    found, start = widened(views, found, simple[2:], candidates.nearby(pair, affine, freedom))
-
-    def is_sound(start: Start) -> bool:
-        return has_peak(terms, views, start.pose, freedom, start.runners_up, lenient)
-
-    is_enough = is_convincing(terms, views, start.pose, freedom, start.runners_up) if by_edges else is_sound(start)
-    if search == "global" or not is_enough:
-        if by_edges:
-            # A smooth picture has little detail, but its intensities lead from afar.
-            simple = np.stack([each.pose for each in plain])
-        wider, start = widened(views, found, simple, candidates.everywhere(pair, affine, freedom))
-        # A wide search also finds more false matches, so unless it was asked for it has to end beyond doubt.
-        is_far_ahead = lenient and _runners_up(pair, found[0], wider)["rival"] > _FAR_AHEAD
-        if search == "global" or by_edges or is_far_ahead or is_sound(start):
-            found = wider
-    return _against_symmetries(terms, views, found, freedom, given)
-
-
-def _is_plainly_right(terms: Terms, start: Start, freedom: Freedom, by_edges: bool) -> bool:
-    """Whether plain MI has found the pose. A lamp can hold it, so a picture's edges must bear it out."""
-    if by_edges and agreement(terms.pair, start.pose)[1] < candidates.CLOSE_MATCH:
-        return False
-    return is_convincing(
-        terms, decide.detail_views(terms) if by_edges else AS_THEY_ARE, start.pose, freedom, start.runners_up
-    )
+        return chosen(pair, AS_THEY_ARE, found, given)
+    return _Search(terms, freedom, given).run(hint, is_thorough=search == "global")
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
     """A start that no search chose, at a coarse optimum from which the views can be chosen."""
+    if decide.shared(terms, start.pose)["overlap"] < _SMALL_OVERLAP:
+        return start
     best = ranked(terms, AS_THEY_ARE, start.pose[None], freedom)[0]
     if (views := decide.robust_views(terms, best.pose)) != AS_THEY_ARE:
         best = ranked(terms, views, np.stack([start.pose, best.pose]), freedom)[0]
     return Start(best.pose, start.runners_up, best.history, best.history[-1].spacing, views == AS_THEY_ARE)
-
-
-def start_from_spots(pair: Pair, freedom: Freedom, given: np.ndarray) -> tuple[Start, float] | None:
-    """For images of a few spots, which have no edges to speak of: the start, and the correlation of the spots."""
-    if (found := candidates.by_spots(pair, given, freedom)) is None:
-        return None
-    pose, cell, correlation = found
-    return Start(pose, {}, spacing=cell * (1.4 if freedom > Freedom.SCALE else 2.8), is_plain=True), correlation
 
 
 def runners_up_of(terms: Terms, pose: np.ndarray, freedom: Freedom) -> dict[str, float]:
@@ -132,69 +62,147 @@ def runners_up_of(terms: Terms, pose: np.ndarray, freedom: Freedom) -> dict[str,
     if not terms.pair.are_apart(pose, found.pose):
         return found.runners_up
     both = ranked(terms, decide.robust_views(terms, found.pose), np.stack([pose, found.pose]), freedom, favoured=2)
-    return _runners_up(terms.pair, min(both, key=lambda each: each.origin), both)
+    return runners_up(terms.pair, min(both, key=lambda each: each.origin), both)
 
 
-def _against_symmetries(
-    terms: Terms, views: Views, found: list[Candidate], freedom: Freedom, given: np.ndarray
-) -> Start:
-    """The winner, after it has met the poses that a nearly symmetric or repetitive foreground would fit too."""
-    pair = terms.pair.leading
-    start = _chosen(pair, views, found, given)
-    flips = candidates.symmetric(pair, pair.affine_of(start.pose), freedom)
-    if not len(flips):
+class _Search:
+    """Generators propose poses, coarse fits improve and score them, and the vote says which stands and when to stop."""
+
+    def __init__(self, terms: Terms, freedom: Freedom, given: np.ndarray) -> None:
+        self.terms, self.pair, self.freedom, self.given = terms, terms.pair.leading, freedom, given
+        self.bound = Bound(self.pair.affine_of(given), self.pair.pyramids[0].grid.corners)
+        self.bound = self.bound._replace(distance=terms.settings.max_shift or math.inf)
+        self.is_lenient = terms.settings.is_deformable
+        self._votes: dict[bytes, list[Votes]] = {}
+
+    def run(self, hint: np.ndarray | None, is_thorough: bool) -> Start:
+        terms, pair, freedom, bound = self.terms, self.pair, self.freedom, self.bound
+        close = None if is_thorough else self._close()
+        if close is not None and self._significance(close.pose) >= CONVINCING:
+            return close
+        simple = np.stack([*candidates.centres(pair, bound.start), *([] if hint is None else [hint])])
+        views = decide.detail_views(terms)
+        by_edges = goes_by_edges(pair.is_planar, views)
+        plain = self._ranked(AS_THEY_ARE, [], simple, candidates.turned(pair, bound.start, freedom)[: 2 * by_edges])
+        pose = self._best(plain)
+        # A lamp can hold plain MI near the right pose, so a picture needs most of its blocks.
+        if not is_thorough and (self._has_most(pose) if pair.is_planar else self._is_convincing(pose)):
+            return self._against_symmetries(AS_THEY_ARE, plain)._replace(is_plain=not by_edges)
+        found, views = ([], views) if by_edges else (plain, decide.robust_views(terms, pose))
+        found = self._ranked(views, found, simple[2:], candidates.nearby(pair, bound, freedom))
+        if is_thorough or not self._is_convincing(self._best(found)):
+            # A smooth picture has little detail, but its intensities lead from afar.
+            more = np.stack([each.pose for each in plain]) if by_edges else simple
+            wider = self._ranked(views, found, more, candidates.everywhere(pair, bound, freedom))
+            # A wide search also finds more false matches, which a volume's score does not allow for.
+            if is_thorough or by_edges or self._beats(self._best(wider), self._best(found), 1.0) or self._mirror(wider):
+                found = wider
+        start = self._against_symmetries(views, found)
+        if self._has_most(start.pose) or (self._is_convincing(start.pose) and not pair.is_planar):
+            return start
+        for other in itertools.chain([close] if close else [], self._challengers(start, found)):
+            if self._beats(other.pose, start.pose):
+                share = self._significance(start.pose) / self._significance(other.pose)
+                is_elsewhere = pair.are_apart(start.pose, other.pose) and "rival" in other.runners_up
+                start = other._replace(
+                    runners_up={"rival": max(other.runners_up.get("rival", 0), is_elsewhere * share)}
+                )
         return start
-    poses = candidates.level_with(pair, np.stack([start.pose, *flips]), given)
-    again = ranked(terms, views, poses, freedom, favoured=1, least_share=_LEAST_SYMMETRY[pair.is_planar], is_test=True)
-    if [each.origin for each in again] == [0]:
+
+    def _close(self) -> Start | None:
+        """The best shift near a first guess at which the images share little, or that is said to be near."""
+        bound = self.bound
+        if math.isinf(bound.distance):
+            if decide.shared(self.terms, self.given)["overlap"] > _SMALL_OVERLAP:
+                return None
+            bound = bound._replace(distance=_CLOSE * min(each.grid.radius for each in self.pair.pyramids))
+        found = candidates.close_to(self.pair, bound)
+        return None if found is None else max(self._as_found(found), key=lambda each: self._significance(each.pose))
+
+    def _challengers(self, start: Start, found: list[Candidate]) -> Iterator[Start]:
+        """Poses that a score overlooks: one that fits only a part so far, a narrow overlap, a few spots."""
+        others = [each.pose for each in found if not is_mirrored(each.pose, self.given)]
+        for pose in [start.pose, *(each for each in others if self.pair.are_apart(start.pose, each))]:
+            yield Start(self._grown(pose), {}, spacing=start.spacing)
+        yield from self._as_found(candidates.at_edges(self.pair, self.bound))
+        if not self._is_convincing(start.pose) and (spots := candidates.by_spots(self.pair, self.bound, self.freedom)):
+            best, spacing = next(self._as_found(spots[0])), spots[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
+            yield best._replace(pose=self._grown(best.pose), spacing=spacing, is_plain=True)
+
+    def _as_found(self, found: Matches) -> Iterator[Start]:
+        """A sweep's poses as they are. The coarse levels of whole images could lose them."""
+        for index, pose in enumerate(candidates.level_with(self.pair, found.poses, self.given)):
+            if found.scores[index] >= 0.5 * found.scores.max():
+                rival = np.delete(found.scores, index).max() / max(found.scores[index], 1e-9)
+                votes = self._voted(pose)
+                yield Start(pose, {"rival": min(float(rival), 1.0)}, spacing=2 * votes[0].cell if votes else math.inf)
+
+    def _grown(self, pose: np.ndarray) -> np.ndarray:
+        """A pose after following its blocks' consensus for as long as that wins more of them."""
+        for _ in range(_MOST_GROWTH):
+            if not (votes := self._voted(pose)) or self._has_most(pose):
+                break
+            increments = increments_of(self.pair.suited_to(pose), self.freedom, pose)
+            motion = max((consensus(each, increments) for each in votes), key=lambda each: each.significance)
+            moved = pose @ motion.matrix
+            if motion.significance < self._significance(pose) + 1 or not self.bound.allows(moved):
+                break
+            if self._significance(moved) <= self._significance(pose):
+                break
+            pose = moved
+        return pose
+
+    def _ranked(self, views: Views, found: list[Candidate], *more: np.ndarray) -> list[Candidate]:
+        poses = np.stack([self.given, *(each.pose for each in found), *np.concatenate(more)])
+        poses = poses[self.bound.moved(poses) <= 2 * self.bound.distance]
+        poses = candidates.level_with(self.pair, poses, self.given)
+        found = ranked(self.terms, views, poses, self.freedom, favoured=1)
+        return [each for each in found if self.bound.allows(each.pose)] or found
+
+    def _best(self, found: list[Candidate]) -> np.ndarray:
+        return chosen(self.pair, AS_THEY_ARE, found, self.given).pose
+
+    def _against_symmetries(self, views: Views, found: list[Candidate]) -> Start:
+        """The winner, after it has met the poses that a nearly symmetric or repetitive foreground would fit too."""
+        pair, given = self.pair, self.given
+        start = chosen(pair, views, found, given)
+        flips = [*filter(self.bound.allows, candidates.symmetric(pair, pair.affine_of(start.pose), self.freedom))]
+        if flips:
+            poses, least = np.stack([start.pose, *flips]), _LEAST_SYMMETRY[pair.is_planar]
+            again = ranked(self.terms, views, candidates.level_with(pair, poses, given), self.freedom, 1, least, True)
+            if [each.origin for each in again] != [0]:
+                winner = next(each for each in found if each.pose is start.pose)
+                again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
+                found = again + [each for each in found if each is not winner]
+                start = chosen(pair, views, found, given)
+        if start.runners_up.get("mirror", 0) > 1 and not self._mirror(found):
+            return start._replace(runners_up=start.runners_up | {"mirror": 1.0})
         return start
-    winner = next(each for each in found if each.pose is start.pose)
-    again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
-    return _chosen(pair, views, again + [each for each in found if each is not winner], given)
 
+    def _mirror(self, found: list[Candidate]) -> bool:
+        """Whether a mirror image has the best score, and the blocks' vote too."""
+        best = max(found, key=lambda each: each.score)
+        return is_mirrored(best.pose, self.given) and self._significance(best.pose) >= SIGNIFICANT
 
-def _chosen(pair: Pair, views: Views, found: list[Candidate], given: np.ndarray) -> Start:
-    """The winner among candidates, of which the one with origin 0 grew from `given`. No mirror image wins."""
-    eligible = [each for each in found if not _is_mirrored(each.pose, given)] or found
-    best = max(eligible, key=lambda each: each.score)
-    own = next((each for each in eligible if each.origin == 0), None)
-    if own is not None and own is not best and own.fit > 0:
-        is_about_right = pair.distance(own.pose, given) < _ABOUT_RIGHT * pair.foregrounds[0].radius
-        if _HEAD_START * own.score > best.score:
-            best = own
-        elif (
-            is_about_right and own.fit > best.fit > 0 and own.score / own.fit > _USEFUL_OVERLAP * best.score / best.fit
-        ):
-            # The other pose is ahead only by its overlap.
-            found = [each._replace(score=each.fit) for each in found]
-            best = next(each for each in found if each.origin == 0)
-    if goes_by_edges(pair.is_planar, views) and best.origin != 0:
-        found = [_as_its_repeat(each, best) for each in found]
-    return Start(best.pose, _runners_up(pair, best, found), best.history, best.history[-1].spacing)
+    def _voted(self, pose: np.ndarray) -> list[Votes]:
+        """The votes up to the size of cell that a coarse pose can be right on, or until they convince."""
+        if (key := pose.tobytes()) not in self._votes:
+            self._votes[key] = []
+            parameters = len(increments_of(self.pair, self.freedom, pose))
+            for votes in itertools.islice(each_size(self.pair, pose, parameters), 2):
+                self._votes[key].append(votes)
+                if votes.significance >= CONVINCING:
+                    break
+        return self._votes[key]
 
+    def _significance(self, pose: np.ndarray) -> float:
+        return significance(self._voted(pose), self.is_lenient)
 
-def _as_its_repeat(other: Candidate, best: Candidate) -> Candidate:
-    """A candidate with the best one's figures, if both explain most edges: only the sampling then tells them apart."""
-    is_shifted = np.allclose(np.linalg.solve(best.pose, other.pose)[:-1, :-1], np.eye(len(best.pose) - 1), atol=0.05)
-    is_repeat = is_shifted and min(other.fit, best.fit) > _MOST and other.score > _MOST * best.score
-    return other._replace(fit=best.fit, score=best.score) if is_repeat and other is not best else other
+    def _is_convincing(self, pose: np.ndarray) -> bool:
+        return self._significance(pose) >= CONVINCING
 
+    def _has_most(self, pose: np.ndarray) -> bool:
+        return self._is_convincing(pose) and self._voted(pose)[-1].agreeing.mean() > _MOST_BLOCKS
 
-def _runners_up(pair: Pair, best: Candidate, found: list[Candidate]) -> dict[str, float]:
-    runners_up = {"rival": 0.0}
-    for each in found:
-        if each is best:
-            continue
-        share = each.score / best.score if best.score > 0 else 1.0
-        if min(each.fit, best.fit) > 0 and each.score / each.fit > _SIMILAR_OVERLAP * best.score / best.fit:
-            # A repeating pattern fits as well one period on, and is behind only by a little overlap.
-            share = max(share, min(each.fit / best.fit, 1.0, share / _SIMILAR_OVERLAP))
-        relative = pair.affine_of(np.linalg.solve(best.pose, each.pose))[:-1, :-1]
-        is_half_rotated = np.linalg.eigvals(relative).real.min() < -0.8
-        names = ["mirror"] if _is_mirrored(each.pose, best.pose) else ["rival", "half_rotation"][: 1 + is_half_rotated]
-        runners_up |= {name: max(runners_up.get(name, 0.0), share) for name in names}
-    return runners_up
-
-
-def _is_mirrored(pose: np.ndarray, other: np.ndarray) -> bool:
-    return bool(np.linalg.det(pose) * np.linalg.det(other) < 0)
+    def _beats(self, pose: np.ndarray, other: np.ndarray, factor: float = _CLEARLY) -> bool:
+        return self._significance(pose) >= max(SIGNIFICANT, factor * self._significance(other))
