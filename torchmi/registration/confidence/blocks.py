@@ -37,12 +37,14 @@ class Correlations(NamedTuple):
         centres: (N, D) cell indices.
         maps: (N, *window) correlations; no shift is in the middle.
         holds: (N, D, D) the products of the two images' slopes, which are 0 in a direction that moves nothing.
+        contrast: (N,) about how many of a block's cells lie on an edge.
     """
 
     grid: Grid
     centres: np.ndarray
     maps: np.ndarray
     holds: np.ndarray
+    contrast: np.ndarray
 
 
 def overlap_grid(pair: Pair, host: int, pose: np.ndarray, count: float) -> Grid | None:
@@ -83,12 +85,12 @@ def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transfo
     edges, weights = _cut(counted), counted[None].astype(np.float32)
     shifts = np.array(list(itertools.product(*(range(-each, each + 1) for each in reaches))))
     first, second = _features(own, own_known, counted), _features(other, known, counted)
+    own_energies = [_block_sums(_energy(each) * weights, edges) for each in first]
 
     def correlation(group: int) -> np.ndarray:
         products = shifted_products(first[group] * weights, second[group], shifts, edges)
         energies = shifted_products(weights, _energy(second[group]), shifts, edges)
-        own_energy = _block_sums(_energy(first[group]) * weights, edges)
-        return products / np.sqrt(own_energy * (energies + 0.05 * energies.mean(0)) + 1e-12)
+        return products / np.sqrt(own_energies[group] * (energies + 0.05 * energies.mean(0)) + 1e-12)
 
     by_edges, by_slopes = map_threads(correlation, 2)
     squares = (by_edges * np.abs(by_edges) + _SLOPES * by_slopes**2) / (1 + _SLOPES)
@@ -98,7 +100,13 @@ def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transfo
         return None
     maps = (np.sign(squares) * np.sqrt(np.abs(squares)))[:, kept].T.reshape(-1, *2 * reaches + 1)
     middles = np.stack(np.meshgrid(*((each[:-1] + each[1:] - 1) / 2 for each in edges), indexing="ij"), -1)
-    return Correlations(padded, middles[kept], maps, _holds(first[1] * weights, second[1], edges, shape > 1)[kept])
+    return Correlations(
+        padded,
+        middles[kept],
+        maps,
+        _holds(first[1] * weights, second[1], edges, shape > 1)[kept],
+        own_energies[1][0][kept],
+    )
 
 
 @torch.no_grad()
@@ -124,6 +132,11 @@ def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> lis
         source, seen = values.swapaxes(1, axis + 1), known.swapaxes(0, axis)
         slope.swapaxes(1, axis + 1)[:, 1:-1] = source[:, 2:] - source[:, :-2]
         inside.swapaxes(0, axis)[1:-1] &= seen[2:] & seen[:-2]
+        for other in axes:
+            if other != axis:
+                # Scharr's weights, with which an oblique edge keeps its direction.
+                across = slope.swapaxes(1, other + 1)
+                across[:, 1:-1] += 0.3 * (across[:, 2:] + across[:, :-2])
     slopes *= inside
     energy = _energy(slopes)[0]
     usual = np.mean(energy, tuple(range(1, energy.ndim)), where=counted, keepdims=True)

@@ -94,11 +94,11 @@ def doubt(terms: Terms, evidence: dict[str, float]) -> str | None:
 
 
 def _hold(pair: Pair, pose: np.ndarray, freedom: Freedom, best: Votes) -> float:
-    """Of the rigid motion that is held least. Detail that is too fine for these cells may hold it."""
+    """Of the rigid motion that is held least. Coarse cells blur or alias fine detail, so the finest settle a doubt."""
     increments = increments_of(pair, min(freedom, Freedom.ROTATION))
-    hold = weakest_hold(best, increments)
-    finer = each_size(pair, pose, len(increments)) if hold < _FREE <= best.significance else ()
-    return max([hold, *(weakest_hold(each, increments) for each in finer)])
+    if (hold := weakest_hold(best, increments)) > 2.5 * _FREE or best.significance < SIGNIFICANT:
+        return hold
+    return weakest_hold([*each_size(pair, pose, len(increments))][-1], increments)
 
 
 def _other_motion(terms: Terms, pose: np.ndarray, freedom: Freedom, found: list[Votes]) -> str | None:

@@ -69,6 +69,11 @@ class Votes:
         """(N,) whether a block matches best within about a cell of where the transform puts it."""
         return np.linalg.norm(self.steps, axis=1) <= _RADII[self.ndim == 2][1]
 
+    @property
+    def support(self) -> float:
+        """The share of what the blocks show that lies in those which agree."""
+        return float(np.average(self.agreeing, weights=self.found.contrast + 1e-9))
+
     @cached_property
     def significance(self) -> float:
         return self.significance_of(self.steps, self.parameters)
@@ -97,7 +102,7 @@ class Votes:
 
 def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int) -> Iterator[Votes]:
     """The votes on a (D+1, D+1) pose or any transform, with ever finer cells until they are the voxels."""
-    pose = matrix_of(transform, pair.pyramids[0].grid) if isinstance(transform, Transform) else transform
+    pose = transform if isinstance(transform, np.ndarray) else matrix_of(transform, pair.pyramids[0].grid)
     pair = pair.leading.suited_to(pose)
     # A slice cannot be read at the cells of a volume, and only a matrix can be turned round.
     host = int(not pair.can_sample(0) and not isinstance(transform, Transform))

@@ -1,4 +1,4 @@
-"""What belongs to the camera and not to the scene: a frame, a round field stop, the padding of a CT slice.
+"""What belongs to the camera and not to the scene: a frame, a round field stop, a CT slice's padding, empty slices.
 
 All of these are flat, reach the image's border, and end in straight lines or in one large circle, which the outline
 of a foreground does not. They lie in the same place in both images, and would hold the pose at zero.
@@ -25,13 +25,37 @@ def scene_mask(voxels: np.ndarray, spacing: np.ndarray) -> np.ndarray | None:
         return box
     if voxels.ndim == 2:
         return _scene_in_plane([voxels], spacing)
+    filled = [_filled_planes(np.moveaxis(voxels, axis, 0)) for axis in range(3)]
+    inner, scene = voxels[tuple(filled)], None
     for axis in range(3):
-        planes = np.moveaxis(voxels, axis, 0)
+        planes = np.moveaxis(inner, axis, 0)
         some = np.unique(np.linspace(0, len(planes) - 1, 5).round().astype(int))
         scene = _scene_in_plane([planes[index] for index in some], np.delete(spacing, axis), frames=len(planes) == 1)
         if scene is not None:
-            return np.expand_dims(scene, axis)
-    return None
+            scene = np.expand_dims(scene, axis)
+            break
+    if inner.shape == voxels.shape:
+        return scene
+    mask = np.zeros(voxels.shape, bool)
+    mask[tuple(filled)] = True if scene is None else scene
+    return mask
+
+
+def _filled_planes(planes: np.ndarray) -> slice:
+    """Those between constant ones at either end, if these end abruptly: padding does, and a body tapers."""
+
+    def padding(planes: np.ndarray) -> int:
+        value, some = planes[0].flat[0], planes[:, :: len(planes[0]) // 48 + 1, :: planes.shape[2] // 48 + 1]
+        if (some[0] != value).any():
+            return 0
+        shares = (some != value).mean((1, 2))
+        depth = int(np.argmax(shares > 0))
+        return depth if shares[depth] > shares.max() / 2 and (planes[:depth] == value).all() else 0
+
+    before, after = padding(planes), padding(planes[::-1])
+    # A drawn block has nothing but its faces.
+    has_detail = (before or after) and np.mean(np.diff(planes[len(planes) // 2]) != 0) > 0.05
+    return slice(before, len(planes) - after) if has_detail else slice(None)
 
 
 def _around_content(voxels: np.ndarray) -> np.ndarray | None:

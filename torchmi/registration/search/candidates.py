@@ -1,6 +1,7 @@
 """Candidate starting poses, as (B, D+1, D+1) world matrices."""
 
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,8 @@ class _Reach(NamedTuple):
 # By whether the images are planar. The wider a sweep, the coarser it has to be.
 _NEAR = {True: [_Reach(48, 0.4, 1.5)], False: [_Reach(16, 0.25, 1.0)]}
 _FAR = {True: [_Reach(36, np.pi, 3.4)], False: [_Reach(10, np.pi, 1.0), _Reach(16, 0.0, 3.4)]}
+# A view from 50° to the side is this much narrower.
+_SLANT, _TILTED = 1.55, _Reach(30, np.pi, 1.5)
 _FINE = {True: 200, False: 48}
 _SHIFTS = 3
 _SPOTS = {True: _Reach(64, np.pi, 1.1), False: _Reach(32, 0.07, 1.0)}
@@ -95,6 +98,16 @@ def everywhere(pair: Pair, bound: Bound, freedom: Freedom) -> np.ndarray:
     else:
         poses.append(_through(linear @ _evenly(_GLOBAL_ROTATIONS), *(each.centre for each in pair.foregrounds)))
     return np.concatenate(poses)
+
+
+def tilted(pair: Pair, bound: Bound, freedom: Freedom) -> Iterator[np.ndarray]:
+    """For a picture taken at a slant: the best pose at any rotation, after a squeeze in each of four directions."""
+    for angle in np.arange(4) * np.pi / 4 if freedom >= Freedom.SHEAR and len(bound.start) == 3 else ():
+        turn = _matrices(np.array([[angle]]))[0]
+        squeeze = _through(
+            turn @ np.diag([_SLANT**-0.5, _SLANT**0.5])[None] @ turn.T, *[pair.foregrounds[0].centre] * 2
+        )
+        yield _swept(pair, bound._replace(start=bound.start @ squeeze[0]), freedom, _TILTED)[0]
 
 
 def by_spots(pair: Pair, bound: Bound, freedom: Freedom) -> tuple[Matches, float] | None:

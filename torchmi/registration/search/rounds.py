@@ -102,7 +102,7 @@ class _Search:
             return start
         for other in itertools.chain([close] if close else [], self._challengers(start, found)):
             if self._beats(other.pose, start.pose):
-                share = self._significance(start.pose) / self._significance(other.pose)
+                share = min(self._significance(start.pose) / self._significance(other.pose), 1 / _CLEARLY)
                 is_elsewhere = pair.are_apart(start.pose, other.pose) and "rival" in other.runners_up
                 start = other._replace(
                     runners_up={"rival": max(other.runners_up.get("rival", 0), is_elsewhere * share)}
@@ -128,6 +128,10 @@ class _Search:
         if not self._is_convincing(start.pose) and (spots := candidates.by_spots(self.pair, self.bound, self.freedom)):
             best, spacing = next(self._as_found(spots[0])), spots[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
             yield best._replace(pose=self._grown(best.pose), spacing=spacing, is_plain=True)
+        for pose in candidates.tilted(self.pair, self.bound, self.freedom) if self._is_lost else ():
+            yield Start(self._grown(pose), {}, spacing=start.spacing)
+            if not self._is_lost:
+                break
 
     def _as_found(self, found: Matches) -> Iterator[Start]:
         """A sweep's poses as they are. The coarse levels of whole images could lose them."""
@@ -198,11 +202,21 @@ class _Search:
     def _significance(self, pose: np.ndarray) -> float:
         return significance(self._voted(pose), self.is_lenient)
 
+    @property
+    def _is_lost(self) -> bool:
+        """Whether no pose so far is significant."""
+        return all(significance(votes, self.is_lenient) < SIGNIFICANT for votes in self._votes.values())
+
     def _is_convincing(self, pose: np.ndarray) -> bool:
         return self._significance(pose) >= CONVINCING
 
     def _has_most(self, pose: np.ndarray) -> bool:
-        return self._is_convincing(pose) and self._voted(pose)[-1].agreeing.mean() > _MOST_BLOCKS
+        return self._is_convincing(pose) and self._voted(pose)[-1].support > _MOST_BLOCKS
 
     def _beats(self, pose: np.ndarray, other: np.ndarray, factor: float = _CLEARLY) -> bool:
+        """Dust and a lamp's falloff win the votes of empty blocks, so of two convincing poses the support decides."""
+        if self._is_convincing(pose) and self._is_convincing(other):
+            own, others = (self._voted(each)[-1].support for each in (pose, other))
+            if max(own, others) > _CLEARLY * min(own, others):
+                return own > others
         return self._significance(pose) >= max(SIGNIFICANT, factor * self._significance(other))
