@@ -11,6 +11,7 @@ import torchmi
 from torchmi.kernels import constants
 from torchmi.kernels.parzen import portable
 from torchmi.learn import AffineNetwork, VelocityNetwork
+from torchmi.transforms import positions
 
 
 def loss(moving, displacement, fixed, mask=None):
@@ -92,6 +93,18 @@ def test_a_device_without_float64_is_told_by_trying(monkeypatch, refusal):
     monkeypatch.setattr(torch, "ones", ones)
     monkeypatch.setattr(constants, "_widest", {})
     assert constants.widest_float(torch.device("xpu")) == torch.float32
+
+
+def test_a_warp_between_grids_uploads_them_once_and_in_the_widest_float_there_is(monkeypatch):
+    monkeypatch.setattr(positions, "widest_float", lambda device: torch.float32)
+    moving, shift = torch.empty(1, 1, *GRID.shape, device="meta"), torchmi.Translation(2).to("meta")
+    assert (
+        positions.transformed(shift, GRID.shape, GRID, GRID, moving.dtype, moving.device).matrix.dtype == torch.float32
+    )
+    for _ in range(2):
+        with Launches() as launches:
+            torchmi.warp(moving, shift, 1, grid=GRID, moving_grid=GRID)
+    assert launches.count and not launches.uploads
 
 
 @pytest.mark.parametrize("padding", [0.5, "border", "mirror"])

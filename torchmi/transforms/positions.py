@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, converted
+from torchmi.kernels.constants import resident, widest_float
 from torchmi.kernels.interpolate.op import Positions
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Linear, matrix_product, transform_points
@@ -76,12 +77,10 @@ def _is_tracked(transform: Transform) -> bool:
 
 
 def _to_world(grid: Grid | None, ndim: int, device: torch.device) -> Tensor:
-    dtype = torch.float32 if device.type == "mps" else torch.float64
-    if grid is None:
-        return torch.eye(ndim + 1, dtype=dtype, device=device)
-    return torch.as_tensor(grid.affine, dtype=dtype, device=device)
+    identity = torch.eye(ndim + 1, dtype=widest_float(device), device=device)
+    return identity if grid is None else resident(grid.affine, identity)
 
 
 def _to_indices(grid: Grid | None, ndim: int, device: torch.device) -> Tensor:
     identity = _to_world(None, ndim, device)
-    return identity if grid is None else torch.as_tensor(np.linalg.inv(grid.affine)).to(identity)
+    return identity if grid is None else resident(np.linalg.inv(grid.affine), identity)
