@@ -4,14 +4,17 @@ import os
 
 import lightning
 import numpy as np
+import PIL.Image
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
 
-from torchmi import Image, InputError, register, save
+from torchmi import Image, InputError, load, register, save
 from torchmi.cli.main import main
 from torchmi.learn import PairDataModule, Preparation, RegistrationModule, VelocityNetwork, load_network
+from torchmi.learn.catalogue import Files
+from torchmi.learn.pairs import Library
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -55,6 +58,16 @@ def table(tmp_path, monkeypatch):
 def trainer(**options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     return lightning.Trainer(max_epochs=1, accelerator="cpu", num_sanity_val_steps=0, **quiet, **options)
+
+
+def test_a_palette_picture_gives_its_indices_as_labels(tmp_path):
+    labels = (np.arange(256).reshape(16, 16) // 90).astype(np.uint8)
+    picture = PIL.Image.fromarray(labels)
+    picture.save(tmp_path / "scan.png")
+    picture.putpalette([0, 0, 0, 255, 0, 0, 0, 0, 255])
+    picture.save(tmp_path / "labels.png")
+    files, library = Files(tmp_path / "scan.png", labels=tmp_path / "labels.png"), Library(1, 0, False)
+    assert torch.equal(library.labels(files, library[files][0])[0], load(files.image).data.int())
 
 
 def to_two(batch, transform):
