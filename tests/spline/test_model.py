@@ -62,9 +62,12 @@ def test_voxels_that_are_parameters_can_be_fitted():
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_bad_voxel_does_not_spread(implementation, bad):
     image, _ = scene((9, 11))
-    expected = image.data.clone()
-    image.data[4, 4], expected[4, 4] = bad, 0
-    torch.testing.assert_close(SplineImage(image)(image.grid.points(torch.float64)), expected)
+    image.data[4, 4] = bad
+    points, known = image.grid.points(torch.float64), image.data.isfinite()
+    torch.testing.assert_close(SplineImage(image)(points)[known], image.data[known])
+    image.data[known] = 1000
+    between = (points[1:, 1:] + points[:-1, :-1]) / 2
+    torch.testing.assert_close(SplineImage(image)(between), torch.full((8, 10), 1000.0, dtype=torch.float64))
 
 
 def test_integers_become_float32_and_the_module_can_be_cast():

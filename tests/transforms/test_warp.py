@@ -156,6 +156,41 @@ def test_a_bad_voxel_moves_without_spreading(implementation, degree):
     torch.testing.assert_close(warped[..., :-1, :-1], moving[..., 1:, 1:], equal_nan=True)
 
 
+@pytest.mark.parametrize("degree", [1, 2, 3, 5])
+@pytest.mark.parametrize("shape", [(60,), (30, 33), (1, 9, 20)])
+def test_a_void_leaves_no_trace_in_a_flat_image(monkeypatch, shape, degree):
+    monkeypatch.setenv("TORCHMI_KERNELS", "portable")
+    chance, displacement = pair(shape, channels=3)
+    levels = torch.tensor([1000.0, -3, torch.nan]).view(3, *[1] * len(shape))
+    moving = levels.expand_as(chance).masked_fill(chance < 0.3, torch.nan).masked_fill(chance > 0.95, torch.inf)
+    moving[..., 2:-2][..., :25] = torch.nan
+    warped, nearest = (warp(moving, displacement, each, padding="mirror") for each in (degree, 0))
+    assert nearest[:, :2].isfinite().any() and nearest.isinf().any()
+    torch.testing.assert_close(warped, nearest, rtol=1e-5, atol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_the_rim_of_a_void_follows_its_own_side(degree):
+    moving = torch.tensor([100.0, torch.nan, 900]).repeat_interleave(20).expand(1, 1, 8, -1)
+    for shift in (-0.45, 0.45):
+        torch.testing.assert_close(
+            warp(moving, torch.full((1, 2, 8, 60), shift), degree), moving, rtol=0, atol=0.02, equal_nan=True
+        )
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_derivatives_beside_a_void_are_exact(degree):
+    moving, displacement = pair((4, 5), batch=1, reach=0.3)
+    moving[0, 0, 1:3, 2] = moving[0, 1] = torch.nan
+
+    def known(*leaves):
+        warped = warp(*leaves, degree, padding="mirror")
+        return warped[warped.isfinite()]
+
+    leaves = moving.requires_grad_(), displacement.requires_grad_()
+    assert torch.autograd.gradcheck(known, leaves) and torch.autograd.gradgradcheck(known, leaves, fast_mode=True)
+
+
 @pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
 def test_half_precision_does_not_round_the_coordinates(implementation, half):
     moving = (torch.arange(5000) % 2).to(half).expand(1, 1, 2, -1)

@@ -244,7 +244,7 @@ class RegistrationModule(LightningModule):
         warped = warp(moving, field, 1, padding="border")
         with torch.no_grad():
             # Only samples that owe nothing to a masked voxel count.
-            mask = warp(batch.get("moving_mask", torch.ones_like(moving[:, :1])).float(), field, 1) > 0.99
+            mask = warp(batch.get("moving_mask", torch.ones_like(moving[:, :1], dtype=torch.bool)), field, 1) > 0.99
             mask = mask & batch["fixed_mask"].bool() if "fixed_mask" in batch else mask
         loss = compare(self.similarity, warped, fixed, mask)
         terms = {"similarity": loss}

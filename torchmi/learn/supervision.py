@@ -46,7 +46,7 @@ def dice_loss(batch: dict[str, Tensor], field: Transform | Tensor, mask: Tensor)
     if not len(labels):
         return total
     fixed, moving = (batch["fixed_labels"] == labels) & mask, batch["moving_labels"] == labels
-    moved = (warp(moving.float(), field, 1, padding="border") * mask).flatten(2)
+    moved = (warp(moving, field, 1, padding="border") * mask).flatten(2)
     fixed, shared = fixed.flatten(2), fixed.flatten(2).any(2) & moving.flatten(2).any(2)
     overlaps = 2 * (moved * fixed).sum(2) / (moved.sum(2) + fixed.sum(2)).clamp(min=1)
     return (((1 - overlaps) * shared).sum(1) / shared.sum(1).clamp(min=1)).mean()

@@ -11,6 +11,7 @@ from torchmi.errors import InputError
 from torchmi.image import Grid, Image, as_tensor
 from torchmi.kernels.filters.prefilter import prefilter
 from torchmi.kernels.interpolate.op import MIRROR, Positions, sample, sample_gradient
+from torchmi.spline.unknown import with_stand_ins
 
 HIGHEST_DEGREE = 5
 
@@ -23,7 +24,7 @@ class SplineImage(nn.Module):
 
     Args:
         image: an `Image`, or an array whose world is its indices; 1-D to 3-D. The spline is float64 if the
-            voxels are, else float32. Voxels that are NaN or infinite count as zero.
+            voxels are, else float32. A voxel that is NaN or infinite gives way to a mean of the nearest known ones.
         degree: 0 (nearest), 1 (linear), up to 5.
 
     >>> spline = SplineImage(torch.tensor([[0.0, 2.0], [4.0, 6.0]]), degree=1)
@@ -86,9 +87,9 @@ class SplineImage(nn.Module):
             self.register_buffer("_values", values.contiguous() if not values.requires_grad else values)
 
     def _interpolate(self, voxels: Tensor) -> Tensor:
-        voxels = voxels.to(working_dtype(voxels.dtype))
-        if not surely_finite(voxels):
-            voxels = voxels.nan_to_num(0.0, 0.0, 0.0)
+        is_whole, voxels = not voxels.is_floating_point(), voxels.to(working_dtype(voxels.dtype))
+        if not (is_whole or surely_finite(voxels)):
+            voxels = with_stand_ins(voxels[None, None], self.degree)[0, 0]
         return prefilter(voxels, self.degree, voxels.ndim)
 
     def _locate(self, points: Tensor | ArrayLike) -> tuple[Tensor, Positions, torch.Size]:

@@ -14,6 +14,7 @@ from torchmi.image import Grid, Image
 from torchmi.kernels.filters.prefilter import prefilter
 from torchmi.kernels.interpolate.op import BORDER, FILL, MIRROR, Positions, nearest, sample
 from torchmi.spline.model import check_degree, surely_finite, working_dtype
+from torchmi.spline.unknown import with_stand_ins
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Deformable, counts_indices
 from torchmi.transforms.linear import Linear
@@ -40,7 +41,7 @@ def warp(
     """Resample `moving` with B-spline interpolation: `out[p] = moving[transform(p)]`.
 
     Differentiable in the voxels and in the transform or displacement. A voxel that is NaN or infinite stays
-    so where it lands and counts as zero for its neighbours.
+    so where it lands, and its neighbours are interpolated from the known voxels alone.
 
     Args:
         moving: a (B, C, *spatial) tensor, 1-D to 3-D, whose world is its indices or `moving_grid`'s; or an `Image`.
@@ -85,7 +86,7 @@ def warp(
     if labels:
         warped = _copy_nearest(voxels, positions, mode, fill)
     else:
-        warped = _interpolate(voxels.to(dtype), positions, degree, mode, float(fill))
+        warped = _interpolate(voxels, positions, degree, mode, float(fill))
         if voxels.is_floating_point() and not _autocasting(voxels.device):
             warped = warped.to(voxels.dtype)
     mask = nearest(size, positions, FILL)[:, None] >= 0 if return_mask else None
@@ -230,13 +231,14 @@ def _interpolate(voxels: Tensor, positions: Positions, degree: int, mode: int, f
     def resample(coefficients: Tensor, where: Positions, degree: int, fill: float) -> Tensor:
         return sample(coefficients.expand(where.matrix.shape[0], *voxels.shape[1:]), where, degree, mode, fill)
 
-    ndim = voxels.ndim - 2
+    ndim, is_whole = voxels.ndim - 2, not voxels.is_floating_point()
+    voxels = voxels.to(working_dtype(voxels.dtype))
     if degree == 0:
         return resample(voxels, positions.detach(), 0, fill)
-    if surely_finite(voxels):
+    if is_whole or surely_finite(voxels):
         return resample(prefilter(voxels, degree, ndim), positions, degree, fill)
     # The prefilter would spread one NaN over the image, so such voxels travel apart.
-    finite = voxels.nan_to_num(0.0, 0.0, 0.0)
+    finite = with_stand_ins(voxels, degree)
     rest = resample((voxels - finite).detach(), positions.detach(), 0, 0.0)
     return resample(prefilter(finite, degree, ndim), positions, degree, fill) + rest
 
