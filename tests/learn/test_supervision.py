@@ -60,12 +60,14 @@ def trainer(**options):
     return lightning.Trainer(max_epochs=1, accelerator="cpu", num_sanity_val_steps=0, **quiet, **options)
 
 
-def test_a_palette_picture_gives_its_indices_as_labels(tmp_path):
+@pytest.mark.parametrize("mode", ["P", "RGB"])
+def test_labels_are_a_palettes_indices_or_a_pictures_greys(tmp_path, mode):
     labels = (np.arange(256).reshape(16, 16) // 90).astype(np.uint8)
     picture = PIL.Image.fromarray(labels)
     picture.save(tmp_path / "scan.png")
-    picture.putpalette([0, 0, 0, 255, 0, 0, 0, 0, 255])
-    picture.save(tmp_path / "labels.png")
+    if mode == "P":
+        picture.putpalette([0, 0, 0, 255, 0, 0, 0, 0, 255])
+    picture.convert(mode).save(tmp_path / "labels.png")
     files, library = Files(tmp_path / "scan.png", labels=tmp_path / "labels.png"), Library(1, 0, False)
     assert torch.equal(library.labels(files, library[files][0])[0], load(files.image).data.int())
 

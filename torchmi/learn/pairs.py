@@ -70,6 +70,8 @@ class Library:
     def _labels(self, files: Files) -> tuple[Image, int]:
         assert files.labels is not None
         image, ndim = load(files.labels, channel="stored"), self[files][0].ndim
+        if image.channels:
+            image = load(files.labels)  # Colours without a palette count by their brightness.
         if image.data.ndim != ndim:
             raise InputError(f"{files.labels}: labels of shape {image.shape} do not fit a {ndim}-D scan")
         labels = image.data if image.data.dtype in (torch.uint8, torch.int16) else image.data.double().round().int()
