@@ -1,6 +1,11 @@
 """Labels, landmarks, own losses, channels, and other libraries' parts."""
 
 import os
+import signal
+import threading
+import time
+from functools import partial
+from types import SimpleNamespace
 
 import lightning
 import numpy as np
@@ -161,10 +166,21 @@ def test_numpy_settings_are_stored_and_the_preparation_survives(table, monkeypat
 
 
 @pytest.mark.slow
-def test_ctrl_c_ends_fit_with_130(table, monkeypatch):
+def test_ctrl_c_ends_fit_with_130_even_while_a_thread_is_woken(table, monkeypatch, request):
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
+    condition = threading.Condition()
+    condition._waiters.append(SimpleNamespace(release=partial(signal.raise_signal, signal.SIGINT)))
+
     def interrupt(*_):
-        raise KeyboardInterrupt
+        with condition:
+            condition.notify()
+        for _ in range(1000):
+            time.sleep(0.01)
+        pytest.fail("the interrupt was lost")
 
     monkeypatch.setattr(RegistrationModule, "training_step", interrupt)
     flags = ["--data.count=4", "--data.validation=0", "--trainer.accelerator=cpu", "--trainer.logger=false"]
     assert main(["fit", "--config=quickstart", *flags]) == 130
+    assert not condition._waiters and signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import _thread
 import logging
 import re
 import signal
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
 from typing import NoReturn
 
 from jsonargparse import ArgumentError
@@ -56,15 +61,8 @@ def train(argv: list[str]) -> str | None:
         trainer, resume = command.trainer, command.config.ckpt_path
         if resume:
             read_checkpoint(resume)  # Names an unusable file before the scans are read.
-        on_interrupt = signal.getsignal(signal.SIGINT)
-        try:
+        with _orderly_interrupt():
             trainer.fit(command.model, datamodule=command.datamodule, ckpt_path=resume, weights_only=True)
-        except SystemExit as stop:
-            # Lightning answers Ctrl-C with the status 1, and ignores the next.
-            if not isinstance(stop.__context__, KeyboardInterrupt):
-                raise
-            signal.signal(signal.SIGINT, on_interrupt)
-            raise stop.__context__ from None
     saver = trainer.checkpoint_callback
     if isinstance(saver, ModelCheckpoint) and trainer.is_global_zero:
         return saver.best_model_path or saver.last_model_path
@@ -92,6 +90,31 @@ def parse(argv: list[str]) -> _Command:
     except (ArgumentError, MisconfigurationException, ValueError) as error:
         said = _UNION_TALK.sub("", str(error)).replace("Unexpected config:", "the config holds no keys")
         raise InputError(first_line(ValueError(said))) from error
+
+
+@contextmanager
+def _orderly_interrupt() -> Iterator[None]:
+    """Let Ctrl-C leave the block as itself. Lightning answers it with the status 1, and ignores the next."""
+    before, is_main = signal.getsignal(signal.SIGINT), threading.current_thread() is threading.main_thread()
+    if is_main and before is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
+    try:
+        yield
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        raise stop.__context__ from None
+    finally:
+        if is_main and before is not None:
+            signal.signal(signal.SIGINT, before)
+
+
+def _interrupt(_: int, frame: FrameType | None) -> None:
+    # An exception amid a hand-over between threads loses a wake-up. Closing TensorBoard's writer then takes minutes.
+    if frame and frame.f_globals is vars(threading) and frame.f_code.co_name in ("notify", "__enter__", "__exit__"):
+        threading.Timer(0.01, _thread.interrupt_main).start()
+    else:
+        raise KeyboardInterrupt
 
 
 def _is_no_advertisement(record: logging.LogRecord) -> bool:
