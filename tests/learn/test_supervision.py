@@ -1,17 +1,25 @@
 """Labels, landmarks, own losses, channels, and other libraries' parts."""
 
 import os
+import signal
+import threading
+import time
+from functools import partial
+from types import SimpleNamespace
 
 import lightning
 import numpy as np
+import PIL.Image
 import pytest
 import torch
 from torch import nn
 from torch.nn import functional
 
-from torchmi import Image, InputError, register, save
+from torchmi import Image, InputError, load, register, save
 from torchmi.cli.main import main
 from torchmi.learn import PairDataModule, Preparation, RegistrationModule, VelocityNetwork, load_network
+from torchmi.learn.catalogue import Files
+from torchmi.learn.pairs import Library
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 
@@ -55,6 +63,18 @@ def table(tmp_path, monkeypatch):
 def trainer(**options):
     quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
     return lightning.Trainer(max_epochs=1, accelerator="cpu", num_sanity_val_steps=0, **quiet, **options)
+
+
+@pytest.mark.parametrize("mode", ["P", "RGB"])
+def test_labels_are_a_palettes_indices_or_a_pictures_greys(tmp_path, mode):
+    labels = (np.arange(256).reshape(16, 16) // 90).astype(np.uint8)
+    picture = PIL.Image.fromarray(labels)
+    picture.save(tmp_path / "scan.png")
+    if mode == "P":
+        picture.putpalette([0, 0, 0, 255, 0, 0, 0, 0, 255])
+    picture.convert(mode).save(tmp_path / "labels.png")
+    files, library = Files(tmp_path / "scan.png", labels=tmp_path / "labels.png"), Library(1, 0, False)
+    assert torch.equal(library.labels(files, library[files][0])[0], load(files.image).data.int())
 
 
 def to_two(batch, transform):
@@ -146,10 +166,21 @@ def test_numpy_settings_are_stored_and_the_preparation_survives(table, monkeypat
 
 
 @pytest.mark.slow
-def test_ctrl_c_ends_fit_with_130(table, monkeypatch):
+def test_ctrl_c_ends_fit_with_130_even_while_a_thread_is_woken(table, monkeypatch, request):
+    request.addfinalizer(
+        partial(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, signal.default_int_handler))
+    )
+    condition = threading.Condition()
+    condition._waiters.append(SimpleNamespace(release=partial(signal.raise_signal, signal.SIGINT)))
+
     def interrupt(*_):
-        raise KeyboardInterrupt
+        with condition:
+            condition.notify()
+        for _ in range(1000):
+            time.sleep(0.01)
+        pytest.fail("the interrupt was lost")
 
     monkeypatch.setattr(RegistrationModule, "training_step", interrupt)
     flags = ["--data.count=4", "--data.validation=0", "--trainer.accelerator=cpu", "--trainer.logger=false"]
     assert main(["fit", "--config=quickstart", *flags]) == 130
+    assert not condition._waiters and signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -74,6 +74,7 @@ class Options(TypedDict, total=False):
     seed: int
     control_spacing: float | None
     smoothness: float
+    max_shift: float | None
     linear: FirstStageName
     along: int | None
     symmetric: bool
@@ -210,7 +211,7 @@ class Call:
         for role, each in zip(SIDES, pair.pyramids, strict=True):
             if np.count_nonzero(~each.thin_axes) < 2:
                 raise InputError(f"the {role} image is too small to register: {each.grid.shape} voxels")
-        return Terms(pair, settings, self.parts)
+        return Terms(pair, settings, self.parts, has_guess=self.initial is not None or self.landmarks is not None)
 
     def run(self, inputs: Inputs, terms: Terms, progress: Progress) -> Result:
         """Register the images, of which `terms` has the prepared form."""
@@ -225,7 +226,7 @@ class Call:
         elif self._has_no_side(known) and symmetric.is_out_of_order(inputs):
             inputs, other = symmetric.swapped_inputs(inputs), known.swapped()
             given = self._first_guess(None if initial is None else np.linalg.inv(np.asarray(initial)), other)
-            terms = Terms(symmetric.swapped_pair(terms.pair), settings, self.parts)
+            terms = replace(terms, pair=symmetric.swapped_pair(terms.pair))
             result = symmetric.swapped_result(optimise_stages(inputs, terms, None, given, progress, other))
         else:
             result = optimise_stages(inputs, terms, self.layer, self._first_guess(initial, known), progress, known)
