@@ -165,7 +165,7 @@ def test_the_squeezing_penalty_equals_its_dense_form(shape):
     grid = Grid(shape, np.eye(len(shape) + 1)[[1, 0, *range(2, len(shape) + 1)]] * [2.0, *[1] * len(shape)])
     layer = torchmi.Displacement(grid, dtype=torch.float64)
     layer.weights.data.normal_(generator=torch.Generator().manual_seed(0))
-    values = squeeze(layer), (0.3 - jacobian_determinant(layer)).relu().square().mean()
+    values = squeeze(layer), (0.2 - jacobian_determinant(layer)).relu().square().mean()
     assert values[1] > 0
     torch.testing.assert_close(*((each, *torch.autograd.grad(each, layer.weights)) for each in values))
 

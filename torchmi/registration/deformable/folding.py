@@ -16,7 +16,7 @@ from torchmi.transforms.lattice import along_axes, bases_on, cell_points
 from torchmi.transforms.regularisers import determinant, jacobian_determinant
 
 # Volume ratios: where the penalty begins, where a result that folds is smoothed, and the least that it may have.
-_SQUEEZED = 0.3
+_SQUEEZED = 0.2
 _NEARLY_FOLDED = 0.05
 _FOLDED = 0.01
 # A lattice is checked at so many steps along each cell, or at fewer if that makes too many points.
@@ -29,7 +29,7 @@ _LOCAL_ROUNDS = 20
 
 
 def squeeze(layer: Deformable) -> Tensor:
-    """A penalty that is zero until a cell between the lattice's points shrinks to under a third of its volume."""
+    """A penalty that is zero until a cell between the lattice's points shrinks to under a fifth of its volume."""
     lattice, weights = layer.lattice, layer.weights
     with torch.no_grad():
         squeezed = (jacobian_determinant(Displacement(lattice).using(weights)) < _SQUEEZED).nonzero()

@@ -15,7 +15,7 @@ from torchmi.registration.deformable.schedule import SplineLevel
 from torchmi.registration.deformable.symmetric import Meeting
 from torchmi.settings import Settings
 from torchmi.spline.pyramid import coarse_grid
-from torchmi.transforms.base import Chain, Transform
+from torchmi.transforms.base import Chain
 from torchmi.transforms.deformable import Deformable, Displacement, FreeForm, Velocity, mix_components
 from torchmi.transforms.lattice import along_axes
 from torchmi.transforms.linear import Linear
@@ -23,6 +23,7 @@ from torchmi.transforms.matrices import linear_part
 
 # A flow is traced in so many steps to find the control points that a rigid part passes.
 _LEGS = 8
+_CORRECTIONS = 3
 
 
 class Splines:
@@ -31,6 +32,7 @@ class Splines:
     Attributes:
         layer: has the weights that an optimizer changes.
         field: the splines as `transform` last used them, held to the motions that are allowed.
+        origin: the weights with which the level was entered.
         direction: (D,) the unit world vector along which they move, or None for any.
     """
 
@@ -63,9 +65,21 @@ class Splines:
                     paths.append(leg(paths[-1]))
             owners, may_turn = self._parts.owners(torch.stack(paths).numpy()), self.direction is None
             self._rigidity = Rigidity(self.layer.lattice, owners, self.pose, self._flow is not None, may_turn)
+        self.origin = self.layer.weights.detach().clone()
         self.settle()
 
-    def transform(self) -> Transform:
+    @torch.no_grad()
+    def precede(self, first: Deformable) -> None:
+        """Let another deformation act before the splines', as far as their control points can follow it."""
+        weights, points = self.layer.weights, self.layer.lattice.points().to(self.layer.weights)
+        wanted = self.transform().steps[0](first(points))
+        weights.copy_((self.layer(first(points)) - points).movedim(-1, 0))
+        # A flow's velocities move points that have already moved, so their effect has to be measured.
+        for _ in range(_CORRECTIONS if self._flow else 0):
+            weights.add_((wanted - self.transform().steps[0](points)).movedim(-1, 0), alpha=0.5)
+        self.settle()
+
+    def transform(self) -> Chain:
         """The whole map, under autograd. Its first step is the displacement."""
         weights = self._allowed(self.layer.weights)
         self.field = self.layer if weights is self.layer.weights else self.layer.using(weights)

@@ -35,12 +35,14 @@ class SplineLevel(LevelPlan):
         finest: the last level's spacing.
         grid: where the images are compared.
         controls: (D,) distances between control points, along the fixed image's array axes.
+        searched: whether the fit went on from the shifts that a search found, and not from the level before.
     """
 
     evaluations: int = 0
     finest: float
     grid: Grid
     controls: tuple[float, ...]
+    searched: bool = False
 
     @property
     def spacings(self) -> tuple[float, float]:
@@ -48,7 +50,7 @@ class SplineLevel(LevelPlan):
         return self.spacing, self.spacing * 2**self.octave
 
     def as_record(self) -> dict[str, Any]:
-        return super().as_record() | {"control_spacing": list(self.controls)}
+        return super().as_record() | {"control_spacing": list(self.controls), "searched": self.searched}
 
 
 def plan_levels(

@@ -21,6 +21,7 @@ from torchmi.registration.deformable.knowledge import NOTHING, Knowledge
 from torchmi.registration.deformable.matching import Match, held_term
 from torchmi.registration.deformable.model import Splines
 from torchmi.registration.deformable.schedule import SplineLevel, plan_levels
+from torchmi.registration.deformable.search import search_motion, STAT
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import Advance, fit, within
 from torchmi.registration.engine.objective import Objective
@@ -47,6 +48,9 @@ _FOLDING = 10.0
 _SPREAD = 1.5
 # A level is judged on the one so many further on.
 _FINER = 2
+# Of a loss that is near -1. Two descents that end nearer than this have found the same match.
+_CLEARLY = 0.005
+X=dict(kb=0)
 
 
 def fit_deformation(
@@ -81,6 +85,8 @@ class Deformation:
         # Only then is the images' match all that counts.
         self._is_free = terms.parts.penalty is None and self._landmarks is None and not self._labels
         is_judged = decide.is_automatic(terms) and self._is_free
+        may_search = len(levels) > 1 and not terms.parts.need_a_layer
+        self._search = (levels[1], levels[:3][-1]) if may_search else None
         self._judges = {
             level.spacing: finer for level, finer in zip(levels, levels[_FINER:], strict=False) if is_judged
         }
@@ -103,15 +109,30 @@ class Deformation:
         self.followed.append(level)
         # A stiffer field bends over a length that grows as the fourth root of its stiffness.
         self._reach = _SPREAD * level.spacing * max(bending / _BENDING, 1) ** 0.25
-        self._is_perfect = match.is_perfect and self._is_free
+        self._is_perfect, self._unlike = match.is_perfect and self._is_free, match.unlike
         # The measure is a mean over the samples and the penalties over the image, which a mask makes differ.
         whole = math.prod(splines.layer.grid.shape) * abs(np.linalg.det(splines.layer.grid.affine))
         stiffness = max(float(whole / max(len(match.term), 1) / abs(np.linalg.det(level.grid.affine))), 1.0)
-        rough = PenaltyTerm(lambda _: roughness(splines.field, diffusion=diffusion, bending=bending * level.spacing**2))
+        rough = self._roughness(diffusion, bending * level.spacing**2)
         objective = Objective([term, rough, _of_field(squeeze)], [1, stiffness, stiffness * _FOLDING], name)
         objective = self._guided(objective, level, start)
         objective.bins = level.bins
         return objective
+
+    def _roughness(self, diffusion: float, bending: float) -> PenaltyTerm:
+        """The bending of the splines, and the diffusion of what this level adds to them.
+
+        A fine level sees too little of a large motion to hold it, and would else let it spring back.
+        """
+        splines, origin = self.splines, self.splines.origin.requires_grad_()
+        with torch.enable_grad():
+            paid = roughness(splines.layer.using(origin), diffusion=diffusion, bending=bending*X['kb'])
+            pull = torch.autograd.grad(paid, origin)[0].flatten()
+        # The penalty is quadratic, so moving its centre takes one inner product.
+        paid = paid.detach()
+        return PenaltyTerm(
+            lambda _: roughness(splines.field, diffusion=diffusion, bending=bending) - pull @ splines.field.weights.flatten() + paid
+        )
 
     def _guided(self, objective: Objective, level: SplineLevel, start: Transform) -> Objective:
         """With the user's landmarks, labels and penalty."""
@@ -126,6 +147,37 @@ class Deformation:
         return objective if parts.penalty is None else objective.plus(_of_field(parts.penaliser()))
 
     def improve(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
+        """Descend; and at one level, also from where a search leads."""
+        losses = self._checked(objective, level, advance)
+        if self._search and level == self._search[0] and objective.samples and not self._is_perfect:
+            return self._challenged(*self._search) or losses
+        return losses
+
+    def _challenged(self, level: SplineLevel, judge: SplineLevel) -> list[float] | None:
+        """The losses of the level from a searched start, if that ends clearly better by the finer `judge`."""
+        splines, pair, weights = self.splines, self.terms.pair, self.splines.layer.weights
+        kept, followed = weights.detach().clone(), self.followed.pop()
+        weights.data.zero_()
+        splines.enter(level)
+        if search_motion(pair, splines, level.octave, level.finest, 1 - self._unlike, self.terms.settings.smoothness):
+            objective = self.objective(replace(level, searched=True), self.pose)
+            losses, rival = self._descend(objective, level, lambda _: None), self.followed.pop()
+            with torch.no_grad():
+                found, start = weights.clone(), splines.transform()
+                match = self._guided(Objective([Match(pair, judge, start).term]), judge, start)
+                mine = float(match(start))
+                weights.copy_(kept)
+                STAT.append(float(match(splines.transform()))-mine)
+                if objective.samples and mine < float(match(splines.transform())) - _CLEARLY:
+                    weights.copy_(found)
+                    self.followed.append(rival)
+                    return losses
+        weights.data.copy_(kept)
+        splines.enter(level)
+        self.followed.append(followed)
+        return None
+
+    def _checked(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
         """A level is undone if it leaves a finer one's detail less well matched.
 
         A coarse level shows little but shading, which a lamp or a stain can put elsewhere in each image.
