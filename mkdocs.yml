@@ -32,6 +32,8 @@ nav:
       - tutorials/demo.md
       - tutorials/doubtful.md
       - tutorials/deformable.md
+      - tutorials/epi.md
+      - tutorials/dose.md
       - tutorials/microscopy.md
       - tutorials/training_loop.md
       - tutorials/train_network.md

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from benchmarks import ROOT, interpreter
 from benchmarks.cases import Case, Suite, nifti
-from benchmarks.peers import PEERS
+from benchmarks.peers import AFTER_OUR_AFFINE, PEERS
 from benchmarks.record import Row, save
 from benchmarks.scoring import Unrelated
 from benchmarks.worker import OUR_TOOLS
@@ -24,7 +24,7 @@ from benchmarks.worker import OUR_TOOLS
 _TOOLS_HELP = f"""
 Tools: {", ".join([*OUR_TOOLS, *PEERS])}.
 NAME:N runs one on the first N cases of each suite only. "release" is the torchmi in the folder TORCHMI_RELEASE.
-A tool runs in the Python that TORCHMI_PYTHON_ELASTIX, _GREEDY, _ANTS, _SIMPLEITK or _RELEASE names, or in this one.
+A tool runs in the Python that TORCHMI_PYTHON_ELASTIX, _GREEDY, _ANTS, _FIREANTS and so on name, or in this one.
 """
 
 
@@ -72,7 +72,7 @@ class Tool:
 
     def warm_up(self, ndim: int, transform: str) -> None:
         """Load the code for such a case, on a small pair. A peer has nothing to load for each kind of transform."""
-        transform = "rigid" if self.name in PEERS else transform
+        transform = "rigid" if self.name in PEERS and self.name not in AFTER_OUR_AFFINE else transform
         if (ndim, transform) not in self._warm:
             voxels = ndimage.gaussian_filter(np.random.default_rng(0).random((72, 72) if ndim == 2 else (36,) * 3), 2)
             with tempfile.TemporaryDirectory() as folder:

@@ -84,6 +84,9 @@ SUITES = {
     "mouse": _suite("mouse", "bspline", "brains of different mice"),
     "abdomen": _suite("abdomen", "bspline", "T2 scans of different people, with four organs"),
     "heart": _suite("heart", "bspline", "end diastole and end systole"),
+    "chest": _suite("chest-xray", "bspline", "radiographs of different people, with lungs and heart", "px"),
+    "histology-mr": _suite("histology-mr", "bspline", "stained brain sections and MR slices", "px"),
+    "infrared-bent": _suite("infrared", "bspline", "the pairs of `infrared`, whose truth is linear", "px"),
 }
 
 if __name__ == "__main__":

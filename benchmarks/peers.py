@@ -144,6 +144,54 @@ def simpleitk(fixed: str, moving: str, transform: str, folder: Path) -> PointMap
     return _linear(found.TransformPoint)
 
 
+def _after_our_affine(fixed: str, moving: str, transform: str, folder: Path) -> tuple[str, PointMap]:
+    """The moving image's file on the fixed grid, and the matrix that took it there."""
+    import torchmi
+
+    if transform != "bspline":
+        raise ValueError("no settings for a linear transform")
+    result = torchmi.register(fixed, moving, "affine")
+    torchmi.save(result.warped, path := folder / "aligned.nii")
+    signs = RAS_TO_LPS[: result.fixed.ndim]
+    return str(path), lambda points: signs * nibabel.affines.apply_affine(result.matrix, signs * points)
+
+
+def fireants(fixed: str, moving: str, transform: str, folder: Path) -> PointMap:
+    """After torchmi's affine, the defaults of its greedy registration, with 200, 100 and 25 iterations at scales 4, 2
+    and 1. It is made for a GPU, and runs on the CPU here."""
+    from fireants.io import BatchedImages, Image
+    from fireants.registration.greedy import GreedyRegistration
+
+    aligned, linear = _after_our_affine(fixed, moving, transform, folder)
+    images = [BatchedImages([Image.load_file(path, device="cpu")]) for path in (fixed, aligned)]
+    method = GreedyRegistration([4, 2, 1], [200, 100, 25], *images, progress_bar=False)
+    method.optimize()
+
+    def mapped(points: np.ndarray) -> np.ndarray:
+        method.save_as_ants_transforms(field := str(folder / "field.nii.gz"))
+        return linear(_displaced(points, field))
+
+    return mapped
+
+
+def convexadam(fixed: str, moving: str, transform: str, folder: Path) -> PointMap:
+    """After torchmi's affine, the defaults of `convex_adam_pt`. It is made for a GPU, and runs on the CPU here. For
+    volumes."""
+    import torch
+    from convexAdam.convex_adam_MIND import convex_adam_pt
+
+    aligned, linear = _after_our_affine(fixed, moving, transform, folder)
+    images = [nibabel.load(path) for path in (fixed, aligned)]
+    steps = convex_adam_pt(*(torch.from_numpy(each.get_fdata()) for each in images), device=torch.device("cpu"))
+
+    def mapped(points: np.ndarray) -> np.ndarray:
+        vectors = RAS_TO_LPS * (steps @ images[0].affine[:3, :3].T)
+        nibabel.Nifti1Image(vectors.astype(np.float32), images[0].affine).to_filename(field := folder / "field.nii")
+        return linear(_displaced(points, field))
+
+    return mapped
+
+
 # By name: the function, and the distribution that provides the tool.
 PEERS = {
     "elastix": (elastix, "itk-elastix"),
@@ -152,4 +200,7 @@ PEERS = {
     "ants": (ants, "antspyx"),
     "ants-search": (ants_search, "antspyx"),
     "simpleitk": (simpleitk, "SimpleITK"),
+    "fireants": (fireants, "fireants"),
+    "convexadam": (convexadam, "convexAdam"),
 }
+AFTER_OUR_AFFINE = "fireants", "convexadam"

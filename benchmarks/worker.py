@@ -1,7 +1,7 @@
 """The process in which one tool runs, since the peers' builds of ITK cannot share one. compare.py starts it.
 
 It answers each line of JSON with another. It imports no torch for a peer, whose environment needs only the peer,
-NumPy, SciPy, nibabel and Pillow.
+NumPy, SciPy, nibabel and Pillow; those that start from torchmi's affine need torchmi too.
 """
 
 import json

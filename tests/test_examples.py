@@ -54,6 +54,16 @@ def check_deformable(names, printed):
     assert names["result"].status == "ok" and names["result"].evidence["folded"] == 0
 
 
+def check_epi(names, printed):
+    assert names["errors"]["rigid"] > 1.5 > 0.5 > names["errors"]["corrected"] and names["result"].status == "ok"
+    assert names["differences"]["modulated"] < 0.8 * names["differences"]["moved"]
+
+
+def check_dose(names, printed):
+    assert names["changes"]["rigid bones"] < 0.5 < names["changes"]["free"] and names["result"].status == "ok"
+    assert names["overlap"] > 0.95 and names["dose_error"] < 0.5
+
+
 def check_microscopy(names, printed):
     np.testing.assert_allclose([*names["corner"], abs(names["angle"])], [70, 40, 8], atol=0.2)
     saved = torchmi.load("aligned.ome.tif", channel="all")
