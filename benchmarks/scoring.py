@@ -7,6 +7,7 @@ from typing import Any
 import nibabel
 import numpy as np
 from nibabel.affines import apply_affine
+from PIL import Image as Picture
 from scipy import ndimage
 
 # A prime, so that the points do not line up along the image's rows.
@@ -43,7 +44,7 @@ def foreground_points(image: nibabel.Nifti1Image) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Labels:
-    """Two files of labels. `scored` lists those that count; by default, all in the fixed file but 0."""
+    """Two files of labels. `scored` lists those that count; by default, all but 0 in the fixed volume, or in both pictures."""
 
     fixed: Path
     moving: Path
@@ -51,25 +52,33 @@ class Labels:
 
     @property
     def points(self) -> np.ndarray:
-        """Every voxel of the fixed labels, as (N, 3) world points."""
-        image = nibabel.load(self.fixed)
-        return apply_affine(image.affine, np.moveaxis(np.indices(image.shape), 0, -1).reshape(-1, 3))
+        """Every voxel of the fixed labels, as (N, D) world points."""
+        labels, affine = _read_labels(self.fixed)
+        return apply_affine(affine, np.moveaxis(np.indices(labels.shape), 0, -1).reshape(-1, labels.ndim))
 
     def score(self, mapped: np.ndarray) -> dict[str, Any]:
         """The mean Dice after nearest-neighbour resampling, and the share of labelled voxels that are folded."""
-        fixed, moving = nibabel.load(self.fixed), nibabel.load(self.moving)
-        expected, source = (np.asarray(image.dataobj).astype(np.int32) for image in (fixed, moving))
-        at = apply_affine(np.linalg.inv(moving.affine), mapped)
+        (expected, fixed), (source, moving) = _read_labels(self.fixed), _read_labels(self.moving)
+        at, ndim = apply_affine(np.linalg.inv(moving), mapped), expected.ndim
         found = ndimage.map_coordinates(source, at.T, order=0, mode="grid-constant").reshape(expected.shape)
-        scored = list(self.scored or np.unique(expected[expected != 0]))
+        # Two sections do not show all the same tissues.
+        scored = list(self.scored or np.setdiff1d(expected if ndim == 3 else np.intersect1d(expected, source), [0]))
         both, first, second = (
             np.bincount(labels.ravel(), minlength=max(scored) + 1)[scored]
             for labels in (found[found == expected], expected, found)
         )
-        places, inside = mapped.reshape(*expected.shape, 3), np.argwhere(expected[:-1, :-1, :-1])
-        steps = np.stack([places[*(inside + step).T] - places[*inside.T] for step in np.eye(3, dtype=int)], -1)
-        folded = np.linalg.det(steps) * np.linalg.det(fixed.affine) <= 0
+        places, inside = mapped.reshape(*expected.shape, ndim), np.argwhere(expected[(slice(-1),) * ndim])
+        steps = np.stack([places[*(inside + step).T] - places[*inside.T] for step in np.eye(ndim, dtype=int)], -1)
+        folded = np.linalg.det(steps) * np.linalg.det(fixed) <= 0
         return {"dice": float(np.mean(2 * both / (first + second))), "figures": {"folded, %": 100 * folded.mean()}}
+
+
+def _read_labels(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The labels and their matrix. A picture's world is (column, row)."""
+    if ".nii" not in path.suffixes:
+        return np.asarray(Picture.open(path), np.int32).T, np.eye(3)
+    image = nibabel.load(path)
+    return np.asarray(image.dataobj).astype(np.int32), image.affine
 
 
 @dataclass(frozen=True)

@@ -72,11 +72,10 @@ def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transfo
     reaches = reach * (shape > 1)
     wider[:-1, -1] = -reaches
     padded = Grid(tuple(shape + 2 * reaches), grid.affine @ wider)
-    cell = float(grid.spacing[shape > 1].min()) / pair.pyramids[host].zoom
-    spacing = max([each for each in pair.spacings if each < 1.2 * cell], default=pair.spacings[0])
     sides = (host, np.eye(grid.ndim + 1)), (1 - host, transform)
     (own, own_known), (other, known) = (
-        _read([each.pyramids[side] for each in pair.contrasts], spacing, padded, through) for side, through in sides
+        _read([each.pyramids[side] for each in pair.contrasts], _spacing(pair, host, grid), padded, through)
+        for side, through in sides
     )
     counted, inner = np.zeros_like(known), tuple(map(slice, reaches, reaches + shape))
     counted[inner] = (own_known & known)[inner]
@@ -92,21 +91,64 @@ def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transfo
         energies = shifted_products(weights, _energy(second[group]), shifts, edges)
         return products / np.sqrt(own_energies[group] * (energies + 0.05 * energies.mean(0)) + 1e-12)
 
-    by_edges, by_slopes = map_threads(correlation, 2)
-    squares = (by_edges * np.abs(by_edges) + _SLOPES * by_slopes**2) / (1 + _SLOPES)
+    squares = _squares(*map_threads(correlation, 2))
     sizes = functools.reduce(np.multiply.outer, map(np.diff, edges))
     kept = (_block_sums(weights, edges)[0] > _LEAST_FILLED * sizes) & (np.ptp(squares, axis=0) > 1e-5)
     if not kept.any():
         return None
     maps = (np.sign(squares) * np.sqrt(np.abs(squares)))[:, kept].T.reshape(-1, *2 * reaches + 1)
-    middles = np.stack(np.meshgrid(*((each[:-1] + each[1:] - 1) / 2 for each in edges), indexing="ij"), -1)
     return Correlations(
         padded,
-        middles[kept],
+        _middles(edges)[kept],
         maps,
         _holds(first[1] * weights, second[1], edges, shape > 1)[kept],
         own_energies[1][0][kept],
     )
+
+
+class Blocks:
+    """So many blocks of a grid in the fixed image that stay as they are at a pose, to compare transforms by.
+
+    Attributes:
+        centres: (N, D) world points of those that hold any edge.
+        side: the longest of a block, in world units.
+    """
+
+    def __init__(self, pair: Pair, grid: Grid, pose: np.ndarray, count: int, counted: np.ndarray) -> None:
+        fixed, self._moving = ([each.pyramids[side] for each in pair.contrasts] for side in (0, 1))
+        self._where = _spacing(pair, 0, grid), grid
+        own, known = _read(fixed, *self._where, np.eye(grid.ndim + 1))
+        self._counted = counted & known & _read(self._moving, *self._where, pose)[1]
+        self.centres, self.side = np.zeros((0, grid.ndim)), 0.0
+        if np.count_nonzero(self._counted) >= 4 * _NARROWEST**2:
+            self._edges = _cut(self._counted, count)
+            self._own = [each * self._counted for each in _features(own, known, self._counted)]
+            self._energies = [_block_sums(_energy(each), self._edges)[0] for each in self._own]
+            self._kept = self._energies[1] > _LEAST_FILLED**2 * self._energies[1].max()
+            self.centres = grid.to_world(_middles(self._edges)[self._kept])
+            self.side = float(np.max(grid.spacing * [np.diff(each).mean() for each in self._edges]))
+
+    def __call__(self, transform: np.ndarray | Transform) -> np.ndarray:
+        """(N,) how well each correlates under a transform; NaN if it has left the view."""
+        values, known = _read(self._moving, *self._where, transform)
+        found, seen = [], _block_sums((known & self._counted)[None], self._edges)[0]
+        for own, other in zip(self._own, _features(values, known, self._counted), strict=True):
+            parts = (own * other).sum(0)[None], _energy(own) * known, _energy(other) * self._counted
+            product, first, second = _block_sums(np.concatenate(parts), self._edges)
+            found.append(product / np.sqrt(first * second + 1e-12))
+        squares = np.where(seen > _block_sums(self._counted[None], self._edges)[0] / 2, _squares(*found), np.nan)
+        return (np.sign(squares) * np.sqrt(np.abs(squares)))[self._kept]
+
+
+def _spacing(pair: Pair, host: int, grid: Grid) -> float:
+    """That of the level from which a grid's cells are read."""
+    cell = float(grid.spacing[np.array(grid.shape) > 1].min()) / pair.pyramids[host].zoom
+    return max([each for each in pair.spacings if each < 1.2 * cell], default=pair.spacings[0])
+
+
+def _squares(by_edges: np.ndarray, by_slopes: np.ndarray) -> np.ndarray:
+    """Two correlations as the signed square of one."""
+    return (by_edges * np.abs(by_edges) + _SLOPES * by_slopes**2) / (1 + _SLOPES)
 
 
 @torch.no_grad()
@@ -162,14 +204,18 @@ def _energy(channels: np.ndarray) -> np.ndarray:
     return np.einsum("c...,c...->...", channels, channels)[None]
 
 
-def _cut(counted: np.ndarray) -> list[np.ndarray]:
-    """For each axis, the edges of nearly cubic blocks, of which about `_BLOCKS` are filled."""
+def _cut(counted: np.ndarray, blocks: int = _BLOCKS) -> list[np.ndarray]:
+    """For each axis, the edges of nearly cubic blocks, of which about so many `blocks` are filled."""
     spans = mask_extent(counted)
     lengths, counts = np.array([len(each) for each in spans]), np.ones(counted.ndim, int)
-    wanted = _BLOCKS * lengths.prod() / np.count_nonzero(counted)
+    wanted = blocks * lengths.prod() / np.count_nonzero(counted)
     while counts.prod() < wanted and (lengths / (counts + 1)).max() >= _NARROWEST:
         counts[(lengths / (counts + 0.5)).argmax()] += 1
     return [np.linspace(s.start, s.stop, n + 1).round().astype(int) for s, n in zip(spans, counts, strict=True)]
+
+
+def _middles(edges: list[np.ndarray]) -> np.ndarray:
+    return np.stack(np.meshgrid(*((each[:-1] + each[1:] - 1) / 2 for each in edges), indexing="ij"), -1)
 
 
 def _block_sums(values: np.ndarray, edges: list[np.ndarray]) -> np.ndarray:

@@ -26,7 +26,7 @@ CONVINCING = 12.0
 """So many blocks agree that no other pose need be looked for."""
 
 # By whether an image is flat: the cells of its overlap from coarse to fine, and by how many a block is shifted.
-_CELLS = {True: (48**2, 96**2, 192**2), False: (20**3, 32**3, 50**3)}
+CELLS = {True: (48**2, 96**2, 192**2), False: (20**3, 32**3, 50**3)}
 _REACH = {True: 5, False: 2}
 # In cells: a vote agrees if it is for no shift, for a neighbour of that, or for one a little further.
 _RADII = {True: (0.5, 1.2, 2.1), False: (0.5, 1.2, 1.5)}
@@ -109,7 +109,7 @@ def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int) ->
     if host:
         transform = pose = np.linalg.inv(pose)
     is_flat, shape = pair.pyramids[host].is_flat, None
-    for count in _CELLS[is_flat]:
+    for count in CELLS[is_flat]:
         grid = overlap_grid(pair, host, pose, count)
         if grid is None or grid.shape == shape:
             return

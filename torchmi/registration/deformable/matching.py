@@ -11,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmi.image import Grid
+from torchmi.image import Grid, Image
 from torchmi.optim.parameters import gradient_of
+from torchmi.registration.deformable.lacking import counted_on
 from torchmi.registration.deformable.schedule import SplineLevel
 from torchmi.registration.deformable.symmetric import HalfWayTerm, Meeting
 from torchmi.registration.engine.parts import Parts
@@ -50,7 +51,8 @@ _NEAR = 0.6
 class Match:
     """The two images at one level, held to the samples that both show through `start`.
 
-    They are read from pyramid levels that are up to `sharper` times finer than the samples.
+    They are read from pyramid levels that are up to `sharper` times finer than the samples. Nothing counts where one
+    image is `lacking`.
 
     Attributes:
         term: by default, the sum that `measure="auto"` stands for.
@@ -58,7 +60,9 @@ class Match:
         unlike: from 0 for images of one contrast to 1 for two contrasts.
     """
 
-    def __init__(self, pair: Pair, plan: SplineLevel, start: Transform, sharper: int = 1) -> None:
+    def __init__(
+        self, pair: Pair, plan: SplineLevel, start: Transform, sharper: int = 1, lacking: Image | None = None
+    ) -> None:
         self._plan = plan
         self.bins, self.window = plan.bins, _window(plan.grid, plan.spacing)
         self._pyramids = [[each.pyramids[side] for each in pair.contrasts] for side in (0, 1)]
@@ -67,6 +71,8 @@ class Match:
         self._limits: Any = moving[0].limits, fixed[0].limits
         self._on_one_range = tuple(each.limits for each in on_one_range([moving[0], fixed[0]], pair.pyramids[::-1]))
         self.term, self.warped = held_term(self._automatic, fixed, moving, plan.grid, start)
+        if lacking is not None:
+            self.term.inside &= counted_on(plan.grid, lacking).to(pair.device)
         agreement = _edge_agreement(self.warped, self.term.fixed, self.term.inside, plan.grid.spacing)
         curvature = _curvature(self.histograms(self.warped, self.term.fixed, self.term.inside))
         self.unlike = float(
@@ -76,11 +82,11 @@ class Match:
         self._faint = _NOISE * self.unlike + _FAINT * math.sqrt(plan.finest / spacing) * (1 - self.unlike)
 
     @classmethod
-    def for_fitting(cls, pair: Pair, plan: SplineLevel, start: Transform) -> Match:
+    def for_fitting(cls, pair: Pair, plan: SplineLevel, start: Transform, lacking: Image | None) -> Match:
         """The level's own images, or sharper ones where their blur would mislead."""
-        match = cls(pair, plan, start)
+        match = cls(pair, plan, start, 1, lacking)
         if match.unlike > 0.5 and plan.spacing > plan.finest:
-            sharp = cls(pair, plan, start, _SHARPER)
+            sharp = cls(pair, plan, start, _SHARPER, lacking)
             if sharp.mismatch(sharp.warped, sharp.term.inside) < _NEAR:
                 return sharp
         return match
@@ -98,6 +104,7 @@ class Match:
             return self.term, "correlation + mi" if self.unlike else "correlation"
         correlation = partial(self._correlation, noise=_NOISE)
         term = held_term(correlation, *self._levels(self._plan.spacing, views), self._plan.grid, start)[0]
+        term.inside &= self.term.inside
         return term, " + ".join(view.replace(" mi", " correlation") for view, _ in views)
 
     @property
@@ -125,11 +132,10 @@ class Match:
         scale = float(wanted / pull) if min(wanted, pull) > 0 else 1.0
         term.similarity = lambda *images: chosen(*images) * scale
 
-    def mismatch(self, warped: Tensor, mask: Tensor, fixed: Tensor | None = None) -> float:
+    def mismatch(self, warped: Tensor, mask: Tensor) -> float:
         """What the local correlation leaves unexplained, where 1 is what it leaves of places a window apart."""
         elsewhere = warped.roll(self.window, list(range(2, warped.ndim)))
-        fixed = self.term.fixed if fixed is None else fixed
-        found, chance = (self._correlation(each, fixed, mask, _NOISE) for each in (warped, elsewhere))
+        found, chance = (self._correlation(each, self.term.fixed, mask, _NOISE) for each in (warped, elsewhere))
         return (1 + float(found)) / max(1 + float(chance), 1e-9)
 
     def information(self, *images: Tensor) -> Tensor:

@@ -36,6 +36,7 @@ class SplineLevel(LevelPlan):
         grid: where the images are compared.
         controls: (D,) distances between control points, along the fixed image's array axes.
         searched: whether the fit went on from the shifts that a search found, and not from the level before.
+        kept: whether what it found is part of the result.
     """
 
     evaluations: int = 0
@@ -43,6 +44,7 @@ class SplineLevel(LevelPlan):
     grid: Grid
     controls: tuple[float, ...]
     searched: bool = False
+    kept: bool = True
 
     @property
     def spacings(self) -> tuple[float, float]:
@@ -50,7 +52,11 @@ class SplineLevel(LevelPlan):
         return self.spacing, self.spacing * 2**self.octave
 
     def as_record(self) -> dict[str, Any]:
-        return super().as_record() | {"control_spacing": list(self.controls), "searched": self.searched}
+        return super().as_record() | {
+            "control_spacing": list(self.controls),
+            "searched": self.searched,
+            "kept": self.kept,
+        }
 
 
 def plan_levels(

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmi.image import Grid
+from torchmi.image import Grid, Image
 from torchmi.kernels.shift_search import shift_costs
+from torchmi.registration.deformable.lacking import counted_on
 from torchmi.registration.deformable.model import Splines
+from torchmi.registration.deformable.schedule import SplineLevel
 from torchmi.registration.engine.terms import ImageTerm
 from torchmi.registration.prepare.pair import Pair
 from torchmi.similarity.descriptors import self_similarity
@@ -34,13 +36,16 @@ _WORTHWHILE = 0.03
 
 
 @torch.no_grad()
-def search_motion(pair: Pair, splines: Splines, octave: int, finest: float, alike: float, smoothness: float) -> bool:
+def search_motion(
+    pair: Pair, splines: Splines, level: SplineLevel, alike: float, smoothness: float, lacking: Image | None
+) -> bool:
     """Move the splines by the shifts that match best, and say whether any are large.
 
     Args:
-        octave, finest: as a level has them.
+        level: any of the plan, for the finest voxel size and the moving image's scale.
         alike: from 0 to 1, how far the two images' intensities can be compared too.
         smoothness: how many times the usual price a strain has.
+        lacking: where nothing is compared.
     """
     box, is_volume = pair.pyramids[0].grid, not pair.pyramids[0].is_flat
     extends = ~pair.pyramids[0].thin_axes
@@ -48,35 +53,37 @@ def search_motion(pair: Pair, splines: Splines, octave: int, finest: float, alik
     if splines.direction is not None:
         reach *= np.arange(box.ndim) == np.abs(np.linalg.solve(box.affine[:-1, :-1], splines.direction)).argmax()
     for index, across in enumerate(_ACROSS[is_volume]):
-        size = max(float((box.spacing * box.shape)[extends].max()) / across, finest)
+        size = max(float((box.spacing * box.shape)[extends].max()) / across, level.finest)
         counts = np.maximum(np.rint(box.spacing * box.shape / size / cell), 1).astype(int) ** extends
         voxels = centred_grid(box, counts * cell + 2 * reach, size / box.spacing)
-        costs = _costs(pair.leading.zoomed(octave), splines, voxels, cell, reach, alike)
+        costs = _costs(pair.leading.zoomed(level.octave), splines, voxels, cell, reach, alike, lacking)
         chosen = smoothest(costs, smoothness * _STRAIN[is_volume] / _CELL[is_volume] ** 2)
         shifts = (index_points(costs.shape[box.ndim :], costs) - costs.new_tensor(reach)).flatten(0, -2)[chosen]
         costs = costs.flatten(box.ndim)
         still, best = costs[..., costs.shape[-1] // 2], costs.gather(-1, chosen[..., None])[..., 0]
-        STAT.append(float(((still - best) * (shifts.abs().amax(-1) > 1)).sum() / still.sum()))
         if not index and ((still - best) * (shifts.abs().amax(-1) > 1)).sum() <= _WORTHWHILE * still.sum():
             return False
         cells = centred_grid(box, counts, size * cell / box.spacing)
         splines.precede(Displacement(cells).using(to_world(shifts.movedim(-1, 0), voxels)))
     return True
-STAT=[]
 
-def _costs(pair: Pair, splines: Splines, voxels: Grid, cell: np.ndarray, reach: np.ndarray, alike: float) -> Tensor:
+
+def _costs(
+    pair: Pair, splines: Splines, voxels: Grid, cell: np.ndarray, reach: np.ndarray, alike: float, lacking: Image | None
+) -> Tensor:
     """(*cells, *shifts) mean mismatches, on voxels that have a margin of `reach`."""
     size, transform = float(voxels.spacing.min()), Chain(*splines.transform().steps)
     levels = [[each.pyramids[side].level(size) for each in pair.contrasts] for side in (0, 1)]
-    term = ImageTerm(lambda *images: images[0], levels[0], levels[1], voxels)
-    term.hold(transform)
-    fixed, moving, inside = term.extended(None, levels[0]), term.extended(transform), term.inside
+    fixed, moving, inside = ImageTerm.side_by_side(levels[0], levels[1], voxels, transform)
+    inside = inside & counted_on(voxels, lacking).to(inside.device)
     inner = tuple(slice(each, length - each) for each, length in zip(reach, voxels.shape, strict=True))
     # A single slice is described as a picture.
     shape = [length for length, side in zip(voxels.shape, cell, strict=True) if side > 1]
     costs = []
     for images in zip(fixed[0], moving[0], strict=True):
-        described = [self_similarity(each.reshape(1, 1, *shape), distance=1).reshape(-1, *voxels.shape) for each in images]
+        described = [
+            self_similarity(each.reshape(1, 1, *shape), distance=1).reshape(-1, *voxels.shape) for each in images
+        ]
         for weight, (first, second) in (1.0, described), (alike, [each[None].clamp(0, 1) for each in images]):
             if weight:
                 costs.append(shift_costs(first[:, *inner], second, inside[0, 0][inner], cell.tolist()).mul_(weight))

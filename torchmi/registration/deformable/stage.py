@@ -18,10 +18,12 @@ from torchmi.registration import decide
 from torchmi.registration.deformable.folding import squeeze
 from torchmi.registration.deformable.guides import LabelPyramid, label_difference, landmark_term
 from torchmi.registration.deformable.knowledge import NOTHING, Knowledge
+from torchmi.registration.deformable.lacking import find_lacking
 from torchmi.registration.deformable.matching import Match, held_term
 from torchmi.registration.deformable.model import Splines
 from torchmi.registration.deformable.schedule import SplineLevel, plan_levels
-from torchmi.registration.deformable.search import search_motion, STAT
+from torchmi.registration.deformable.search import search_motion
+from torchmi.registration.deformable.support import Support, LOG
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import Advance, fit, within
 from torchmi.registration.engine.objective import Objective
@@ -46,11 +48,8 @@ _BENDING_ACROSS_CONTRASTS = (0.42, 0.5, 0.7), (120.0, 14.0, 4.0)
 _FOLDING = 10.0
 # In voxels of the level: how far a step is spread.
 _SPREAD = 1.5
-# A level is judged on the one so many further on.
-_FINER = 2
 # Of a loss that is near -1. Two descents that end nearer than this have found the same match.
 _CLEARLY = 0.005
-X=dict(kb=0)
 
 
 def fit_deformation(
@@ -63,6 +62,9 @@ def fit_deformation(
     levels = plan_levels(terms.pair, grid, linear_part(linear), terms.settings, known.rigid is not None)
     model = Deformation(terms, grid, linear, levels, known)
     history = fit(model, model.objective, levels, within(progress, 0.0, 1.0, "deformable "))
+    # Who gives an axis or rigid parts, or asks for less smoothness, knows that there is a deformation.
+    if known.rigid is None and terms.settings.along is None and terms.settings.smoothness >= 1:
+        model.keep_supported()
     return model.splines.finished(levels[-1]), model.followed, history
 
 
@@ -84,12 +86,12 @@ class Deformation:
             self._labels = [LabelPyramid(each, count, sizes[side], device) for side, each in enumerate(known.labels)]
         # Only then is the images' match all that counts.
         self._is_free = terms.parts.penalty is None and self._landmarks is None and not self._labels
-        is_judged = decide.is_automatic(terms) and self._is_free
+        is_automatic, pair = decide.is_automatic(terms), terms.pair.leading.suited_to(self.pose)
+        self._lacking = find_lacking(pair, linear, levels[-1].spacing) if is_automatic else None
+        LOG.append("X" if self._lacking else " ")
+        self.support = Support(pair, self.pose, self._lacking) if is_automatic and self._is_free else None
         may_search = len(levels) > 1 and not terms.parts.need_a_layer
         self._search = (levels[1], levels[:3][-1]) if may_search else None
-        self._judges = {
-            level.spacing: finer for level, finer in zip(levels, levels[_FINER:], strict=False) if is_judged
-        }
 
     def objective(self, level: SplineLevel, _: np.ndarray) -> Objective:
         """Move on to a level's control points, and give its similarity plus the penalties that suit it."""
@@ -97,7 +99,7 @@ class Deformation:
         splines.enter(level)
         with torch.enable_grad():
             start = splines.transform()
-        match = Match.for_fitting(pair, level, start)
+        match = Match.for_fitting(pair, level, start, self._lacking)
         term, name = match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
             match.choose(settings.measure, parts, start, splines.layer.weights)
@@ -126,12 +128,16 @@ class Deformation:
         """
         splines, origin = self.splines, self.splines.origin.requires_grad_()
         with torch.enable_grad():
-            paid = roughness(splines.layer.using(origin), diffusion=diffusion, bending=bending*X['kb'])
+            paid = roughness(splines.layer.using(origin), diffusion=diffusion)
             pull = torch.autograd.grad(paid, origin)[0].flatten()
         # The penalty is quadratic, so moving its centre takes one inner product.
         paid = paid.detach()
         return PenaltyTerm(
-            lambda _: roughness(splines.field, diffusion=diffusion, bending=bending) - pull @ splines.field.weights.flatten() + paid
+            lambda _: (
+                roughness(splines.field, diffusion=diffusion, bending=bending)
+                - pull @ splines.field.weights.flatten()
+                + paid
+            )
         )
 
     def _guided(self, objective: Objective, level: SplineLevel, start: Transform) -> Objective:
@@ -147,10 +153,20 @@ class Deformation:
         return objective if parts.penalty is None else objective.plus(_of_field(parts.penaliser()))
 
     def improve(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
-        """Descend; and at one level, also from where a search leads."""
-        losses = self._checked(objective, level, advance)
-        if self._search and level == self._search[0] and objective.samples and not self._is_perfect:
-            return self._challenged(*self._search) or losses
+        """Descend, and at one level also from where a search leads. What the blocks find worse is undone.
+
+        A coarse level shows little but shading, which a lamp or a stain can put elsewhere in each image.
+        """
+        splines = self.splines
+        if not objective.samples or self._is_perfect:
+            return [objective(splines.transform()).item()] if objective.samples else []
+        before, losses = splines.layer.weights.detach().clone(), self._descend(objective, level, advance)
+        if self._search and level == self._search[0]:
+            losses = self._challenged(*self._search) or losses
+        with torch.no_grad():
+            if self.support and not self.support.accepts(splines.transform()):
+                splines.layer.weights.copy_(before)
+                self.followed[-1] = replace(self.followed[-1], kept=False)
         return losses
 
     def _challenged(self, level: SplineLevel, judge: SplineLevel) -> list[float] | None:
@@ -159,15 +175,14 @@ class Deformation:
         kept, followed = weights.detach().clone(), self.followed.pop()
         weights.data.zero_()
         splines.enter(level)
-        if search_motion(pair, splines, level.octave, level.finest, 1 - self._unlike, self.terms.settings.smoothness):
+        if search_motion(pair, splines, level, 1 - self._unlike, self.terms.settings.smoothness, self._lacking):
             objective = self.objective(replace(level, searched=True), self.pose)
             losses, rival = self._descend(objective, level, lambda _: None), self.followed.pop()
             with torch.no_grad():
                 found, start = weights.clone(), splines.transform()
-                match = self._guided(Objective([Match(pair, judge, start).term]), judge, start)
+                match = self._guided(Objective([Match(pair, judge, start, lacking=self._lacking).term]), judge, start)
                 mine = float(match(start))
                 weights.copy_(kept)
-                STAT.append(float(match(splines.transform()))-mine)
                 if objective.samples and mine < float(match(splines.transform())) - _CLEARLY:
                     weights.copy_(found)
                     self.followed.append(rival)
@@ -177,26 +192,15 @@ class Deformation:
         self.followed.append(followed)
         return None
 
-    def _checked(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
-        """A level is undone if it leaves a finer one's detail less well matched.
-
-        A coarse level shows little but shading, which a lamp or a stain can put elsewhere in each image.
-        """
-        splines = self.splines
-        if not objective.samples or self._is_perfect:
-            return [objective(splines.transform()).item()] if objective.samples else []
-        if (judge := self._judges.get(level.spacing)) is None:
-            return self._descend(objective, level, advance)
-        weights = splines.layer.weights.detach().clone()
-        with torch.no_grad():
-            match = Match(self.terms.pair, judge, splines.transform())
-            before = match.mismatch(match.warped, match.term.inside)
-        losses = self._descend(objective, level, advance)
-        with torch.no_grad():
-            warped, fixed = match.term.images(splines.transform())
-            if match.mismatch(warped, match.term.inside, fixed) > before:
-                splines.layer.weights.copy_(weights)
-        return losses
+    @torch.no_grad()
+    def keep_supported(self) -> None:
+        """Drop as much of the deformation as the blocks do not support."""
+        if self.support is not None:
+            weights = self.splines.layer.weights
+            share = self.support.share(self.splines.transform(), self._unlike, self.splines.layer.lattice)
+            LOG.append((np.mean(share),))
+            weights.mul_(weights.new_tensor(share))
+            self.followed = [replace(level, kept=level.kept and bool(np.any(share))) for level in self.followed]
 
     def _descend(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
         parts, splines, weights = self.terms.parts, self.splines, self.splines.layer.weights

@@ -226,6 +226,15 @@ class ImageTerm(Term):
         self.fixed_levels, (self.fixed, self.inside) = fixed, self.read(fixed, None)
         self._is_held = False
 
+    @classmethod
+    def side_by_side(
+        cls, fixed: Sequence[Level], moving: Sequence[Level], samples: Grid, transform: Transform
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The fixed and the moving image on a grid, each extended beyond its edge, and where both count."""
+        term = cls(lambda *images: images[0], fixed, moving, samples)
+        term.hold(transform)
+        return term.extended(None, fixed), term.extended(transform), term.inside
+
     def __len__(self) -> int:
         return int(self.inside.sum())
 

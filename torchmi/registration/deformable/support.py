@@ -1,0 +1,90 @@
+"""How much of a deformation the images' blocks support. They compare fine edges, which no level is fitted to."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+
+from torchmi.image import Grid, Image
+from torchmi.registration.confidence.blocks import Blocks, overlap_grid
+from torchmi.registration.confidence.consensus import bending
+from torchmi.registration.confidence.votes import CELLS, CONVINCING, each_size, significance, vote
+from torchmi.registration.deformable.lacking import counted_on
+from torchmi.registration.prepare.pair import Pair
+from torchmi.transforms.base import Transform
+
+_CELLS_PER_BLOCK, _FEWEST_BLOCKS = 400, 48
+# In standard errors of the blocks' mean change.
+_WORSE = 2.0
+# Of what a matrix leaves unmatched, fitting noise explains less than this, be it in one block or in all.
+_EXPLAINED = 0.3
+# So much more can be explained in one block by edges that each of two contrasts puts elsewhere.
+_ACROSS_CONTRASTS = 0.2
+# In sides of a block: up to the first from one that gains, a deformation stays whole; beyond the second it is gone.
+_FADING = 1.0, 2.5
+# A block whose correlation is this near to 1 has nothing left to explain.
+_PERFECT = 0.02
+# Significances within this factor tell nothing apart, and this share of the blocks is most of them.
+_TIE, _MOST = 1.1, 2 / 3
+
+
+class Support:
+    """The blocks of a pair at a pose, and how they have changed since."""
+
+    def __init__(self, pair: Pair, pose: np.ndarray, lacking: Image | None) -> None:
+        self._pair, self._pose = pair, pose
+        grid = overlap_grid(self._pair, 0, pose, cells := CELLS[pair.pyramids[0].is_flat][-1])
+        count = max(min(cells, np.prod(grid.shape)) // _CELLS_PER_BLOCK, _FEWEST_BLOCKS) if grid else 0
+        self._blocks = Blocks(self._pair, grid, pose, int(count), counted_on(grid, lacking).numpy()) if grid else None
+        self._first = self._last = self._match(pose)
+        self._accepted: list[bool] = []
+
+    def accepts(self, transform: Transform) -> bool:
+        """Whether the blocks match no worse than under the last transform that they accepted, beyond chance."""
+        found = self._match(transform)
+        changes = _known(found - self._last)
+        is_worse = len(changes) > 1 and changes.mean() < -_WORSE * changes.std() / np.sqrt(len(changes))
+        self._last = self._last if is_worse else found
+        self._accepted.append(not is_worse)
+        return not is_worse
+
+    def share(self, transform: Transform, unlike: float, lattice: Grid) -> np.ndarray | float:
+        """How much of the last transform that was accepted is to stay at each point of a lattice, from 0 to 1.
+
+        If the blocks confirm the pose alone, it stays only around those that it has clearly improved. If they do not,
+        it stays whole or not at all, by whether they agree with it. `unlike` is as for a `Match`.
+        """
+        gains, left = self._last - self._first, 1 + _PERFECT - self._first
+        if not self._blocks or len(_known(gains)) < 2 or np.nanmean(gains) > _EXPLAINED * np.nanmean(left):
+            return 1.0
+        if not self.confirms_pose:
+            return float(significance(vote(self._pair, transform, 0)) >= CONVINCING)
+        improved = self._blocks.centres[gains > (_EXPLAINED + _ACROSS_CONTRASTS * unlike) * left]
+        LOG.append((len(improved), len(gains), unlike))
+        distances = KDTree(improved).query(lattice.points(torch.float64).numpy())[0] / self._blocks.side
+        return np.sin(np.interp(distances, _FADING, (np.pi / 2, 0))) ** 2
+
+    @cached_property
+    def confirms_pose(self) -> bool:
+        """Whether the finest blocks agree with the pose, and more so than with their neighbours.
+
+        Unless most of them do, the pose must also have been better than what the coarsest level made of it.
+        """
+        for votes in [*each_size(self._pair, self._pose, 0)][-1:]:
+            is_agreed = votes.significance >= max(CONVINCING, bending(votes).significance / _TIE)
+            LOG.append((votes.significance, votes.agreeing.mean(), *self._accepted[:1]))
+            return is_agreed and (votes.agreeing.mean() > _MOST or self._accepted[:1] == [False])
+        return False
+
+    def _match(self, transform: np.ndarray | Transform) -> np.ndarray:
+        return self._blocks(transform) if self._blocks and len(self._blocks.centres) else np.zeros(0)
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return values[np.isfinite(values)]
+
+
+LOG = []
