@@ -56,6 +56,8 @@ def main(argv: Sequence[str]) -> int:
     if not arguments.quiet:
         written = ", ".join(sorted(layout.own_files(output), key=layout.NAMES.index))
         print(f"{result.status}: wrote {written} in {output}")
+        if result.uncertainty is not None:
+            print(f"uncertainty: {result.uncertainty:.2g} {result.fixed.grid.unit}")
     if result.status != "ok":
         say(f"the result is doubtful: {result.reason}")
     return DONE if result.status == "ok" else DOUBTFUL

@@ -31,7 +31,7 @@ from torchmi.registration.plan import LevelPlan, plan_record
 from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.views import AS_THEY_ARE
-from torchmi.registration.search.rounds import find_start
+from torchmi.registration.search.rounds import starts
 from torchmi.results.history import Blocks
 from torchmi.results.result import Result
 from torchmi.settings import Own, Progress, Settings
@@ -114,11 +114,10 @@ def result_of(transform: Transform, inputs: Inputs, terms: Terms, found: Alignme
     (fixed, moving), (evidence, reason, uncertainty, votes) = inputs.images, found.quality
     shares = [each.unmasked for each in terms.pair.pyramids]
     plan = plan_record(decide.cleaning(terms.settings, terms.parts), shares, found.levels)
-    blocks = None if votes is None else Blocks(votes.centres, votes.shifts, votes.agreeing)
     status: Any = "doubtful" if reason else "ok"
-    return Result(
-        transform, fixed, moving, terms.settings, found.history, status, reason, evidence, {}, plan, uncertainty, blocks
-    )
+    result = Result(transform, fixed, moving, terms.settings, found.history, status, reason, evidence, plan=plan)
+    result.uncertainty, result._blocks = uncertainty, votes and Blocks(votes.centres, votes.shifts, votes.agreeing)
+    return result
 
 
 def layer_of(pose: np.ndarray, freedom: Freedom, pair: Pair) -> Parametric:
@@ -181,4 +180,4 @@ def _hint(inputs: Inputs, terms: Terms, given: np.ndarray, freedom: Freedom) -> 
     inputs = inputs.compared
     others = tuple(each._replace(masks=[None, None]) for each in inputs.others)
     whole = Pair.of(inputs._replace(masks=[None, None], others=others), decide.cleaning(settings, terms.parts))
-    return find_start(Terms(whole, settings), settings.search, freedom, given).pose
+    return next(starts(Terms(whole, settings), settings.search, freedom, given)).pose

@@ -22,6 +22,8 @@ from torchmi.transforms.own import matrix_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from torchmi.results.report.data import ReportData
+
 
 @dataclass(eq=False, repr=False)
 class Result:
@@ -53,7 +55,7 @@ class Result:
     sources: dict[str, Path] = field(default_factory=dict)
     plan: dict[str, Any] | None = None
     uncertainty: float | None = None
-    _blocks: Blocks | None = None
+    _blocks: Blocks | None = field(default=None, init=False)
 
     @property
     def matrix(self) -> np.ndarray:
@@ -77,9 +79,8 @@ class Result:
     def report(self) -> Figure:
         """Overlays before and after, joint histograms and convergence, as a figure outside pyplot."""
         from torchmi.results.report.figure import draw_report
-        from torchmi.results.report.slices import sample_slices
 
-        return draw_report(sample_slices(self, self.history))
+        return draw_report(self._slices())
 
     def save(
         self,
@@ -98,11 +99,11 @@ class Result:
             notes: anything to keep in result.json, under "notes".
         """
         from torchmi.results.folder import new_folder, save_transforms
-        from torchmi.results.report.slices import sample_slices
         from torchmi.results.report.worker import render
 
         details = {
             "deformable": not is_linear(self.transform),
+            "uncertainty": self.uncertainty,
             "evidence": self.evidence,
             "plan": self.plan,
             "history": [asdict(level) for level in self.history],
@@ -111,7 +112,12 @@ class Result:
         with new_folder(self, Path(folder).expanduser(), overwrite, **details) as stage:
             save_transforms(self, stage)
             if report:
-                (stage / layout.REPORT).write_bytes(render(sample_slices(self, self.history)))
+                (stage / layout.REPORT).write_bytes(render(self._slices()))
+
+    def _slices(self) -> ReportData:
+        from torchmi.results.report.slices import sample_slices
+
+        return sample_slices(self, self.history, self._blocks)
 
     def __repr__(self) -> str:
         status = self.status if self.reason is None else f"{self.status}: {self.reason}"

@@ -97,6 +97,11 @@ class SeriesResult:
             return None
         return f"{len(doubts)} of {len(self.results)} volumes, first volume {doubts[0][0]}: {doubts[0][1]}"
 
+    @property
+    def uncertainty(self) -> float | None:
+        """The largest of any volume."""
+        return max((each.uncertainty for each in self.results if each.uncertainty is not None), default=None)
+
     @cached_property
     def warped(self) -> Image:
         """The (*fixed spatial, T) series with its motion removed, computed on first use."""
@@ -119,7 +124,10 @@ class SeriesResult:
         notes: dict[str, Any] | None = None,
     ) -> None:
         """As `Result.save`, with motion.csv and one entry of transform.tfm for each volume, but for homographies."""
-        volumes = [{"status": r.status, "reason": r.reason, "evidence": r.evidence} for r in self.results]
+        volumes = [
+            {name: getattr(each, name) for name in ("status", "reason", "uncertainty", "evidence")}
+            for each in self.results
+        ]
         with new_folder(self, Path(folder).expanduser(), overwrite, volumes=volumes, notes=notes or {}) as stage:
             if is_affine(self.transform):
                 save_transform(self.transform, stage / layout.TRANSFORM, self.fixed.grid, self.moving.grid)
@@ -128,12 +136,24 @@ class SeriesResult:
             header += [f"rot_{axis}_deg" for axis in ("z" if flat else "xyz")]
             figures = np.column_stack([self.motion, self.framewise_displacement]).tolist()
             rows = [
-                [index, *(f"{value + 0:.7g}" for value in row[:-1]), result.status, f"{row[-1]:.7g}"]
+                [
+                    index,
+                    *(f"{value + 0:.7g}" for value in row[:-1]),
+                    result.status,
+                    f"{row[-1]:.7g}",
+                    _rounded(result.uncertainty),
+                ]
                 for index, (row, result) in enumerate(zip(figures, self.results, strict=True))
             ]
-            write_table(stage / layout.MOTION, ["volume", *header, "status", "framewise_displacement"], rows)
+            write_table(
+                stage / layout.MOTION, ["volume", *header, "status", "framewise_displacement", "uncertainty"], rows
+            )
             if report:
                 self.report().savefig(stage / layout.REPORT)
 
     def __repr__(self) -> str:
         return f"SeriesResult({len(self.results)} volumes, {self.reason or self.status})"
+
+
+def _rounded(figure: float | None) -> str:
+    return "" if figure is None else f"{figure:.3g}"

@@ -54,6 +54,8 @@ def overlap_grid(pair: Pair, host: int, pose: np.ndarray, count: float) -> Grid 
     node = coarse.spacing[extends].prod() / np.prod(coarse.shape, where=~extends)
     in_view = foreground.overlap(other.grid, pose)
     shared = foreground.region & in_view
+    if pair.foregrounds[1 - host].is_all and pair.volumes[1 - host] < 0.8 * pair.volumes[host]:
+        shared[shared] = pair.foregrounds[1 - host].holds(pose @ coarse.affine, np.argwhere(shared)) != 0
     shared = shared if np.count_nonzero(shared) * node > _FEW * finest ** extends.sum() else in_view
     if not shared.any():
         return None

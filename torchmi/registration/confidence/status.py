@@ -7,7 +7,7 @@ import numpy as np
 
 from torchmi.registration.confidence.consensus import Consensus, bending, consensus, weakest_hold
 from torchmi.registration.confidence.figures import descriptive_figures
-from torchmi.registration.confidence.votes import SIGNIFICANT, Votes, each_size, significance, vote
+from torchmi.registration.confidence.votes import CONVINCING, SIGNIFICANT, Votes, each_size, significance, vote
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import FREEDOMS, Freedom
 from torchmi.registration.engine.poses import increments_of
@@ -36,6 +36,15 @@ class Quality(NamedTuple):
     def significance(self) -> float:
         return self.evidence["significance"]
 
+    @property
+    def resemblance(self) -> float:
+        return self.evidence["resemblance"]
+
+    @property
+    def is_convincing(self) -> bool:
+        """Whether a wider search could add nothing. Unlike images need only resemble, if no other pose came near."""
+        return (self.resemblance if self.evidence["rival"] < 1 / _BETTER else self.significance) >= CONVINCING
+
 
 def judge(
     terms: Terms,
@@ -52,7 +61,11 @@ def judge(
     pair, lenient = terms.pair.suited_to(pose), terms.settings.is_deformable
     increments = increments_of(pair, freedom, pose)
     found = vote(pair, pose, len(increments), lenient=lenient)
-    evidence = {"significance": significance(found, lenient), "rival": 0.0} | runners_up
+    evidence = {
+        "significance": significance(found, lenient),
+        "resemblance": significance(found, True),
+        "rival": 0.0,
+    } | runners_up
     evidence |= descriptive_figures(terms, views, pose, freedom)
     if not found:
         return Quality(evidence, f"the images have too little in view of each other: {_next_step(terms)}", math.inf)
@@ -60,9 +73,9 @@ def judge(
     evidence["hold"] = _hold(pair, pose, freedom, best)
     reason = None if lenient else _other_motion(terms, pose, freedom, found)
     reason = reason or doubt(terms, evidence)
-    if evidence["hold"] < _FREE or evidence["significance"] < SIGNIFICANT / 2:
+    if evidence["hold"] < _FREE or evidence["resemblance"] < SIGNIFICANT / 2:
         error_bar = math.inf
-    elif error_bar is None or math.isinf(error_bar):
+    elif error_bar is None or error_bar > best.cell * pair.pyramids[1].zoom:
         error_bar = _scatter(best) * pair.pyramids[1].zoom
     return Quality(evidence, reason, error_bar, best)
 
@@ -131,7 +144,7 @@ def _other_motion(terms: Terms, pose: np.ndarray, freedom: Freedom, found: list[
 
 
 def _scatter(votes: Votes) -> float:
-    """The error bar of a fit to the votes that agree, for a pose at which the loss offers none."""
+    """The error bar of a fit to the votes that agree, for a pose at which the loss's curvature is no guide."""
     shifts = votes.shifts[votes.agreeing]
     if not len(shifts):
         return math.inf

@@ -17,7 +17,7 @@ from scipy.special import betainc, gammaincc
 from torchmi.registration.confidence.blocks import Correlations, correlate, overlap_grid
 from torchmi.registration.prepare.pair import Pair
 from torchmi.transforms.base import Transform
-from torchmi.transforms.homography import project
+from torchmi.transforms.homography import project, tangent
 from torchmi.transforms.own import matrix_of
 
 SIGNIFICANT = 5.0
@@ -53,7 +53,8 @@ class Votes:
         self.found, self.parameters = found, parameters
         self.centres, self.to_world = found.grid.to_world(found.centres), found.grid.affine[:-1, :-1]
         if back is not None:
-            self.centres, self.to_world = project(back, self.centres), -back[:-1, :-1] @ self.to_world
+            self.to_world = -tangent(back, self.centres.mean(0))[:-1, :-1] @ self.to_world
+            self.centres = project(back, self.centres)
         self.window = np.array(found.maps.shape[1:])
         self.ndim = int(np.count_nonzero(self.window > 1))
         self.cell = float(np.linalg.norm(self.to_world, axis=0)[self.window > 1].min())
@@ -71,8 +72,8 @@ class Votes:
 
     @property
     def support(self) -> float:
-        """The share of what the blocks show that lies in those which agree."""
-        return float(np.average(self.agreeing, weights=self.found.contrast + 1e-9))
+        """The share of what the blocks show that lies in those which vote for no shift at all."""
+        return float(np.average(np.abs(self.steps).max(1) <= 0.5, weights=self.found.contrast + 1e-9))
 
     @cached_property
     def significance(self) -> float:
@@ -105,7 +106,7 @@ def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int) ->
     pose = transform if isinstance(transform, np.ndarray) else matrix_of(transform, pair.pyramids[0].grid)
     pair = pair.leading.suited_to(pose)
     # A slice cannot be read at the cells of a volume, and only a matrix can be turned round.
-    host = int(not pair.can_sample(0) and not isinstance(transform, Transform))
+    host = int(not pair.can_sample(0) and isinstance(transform, np.ndarray))
     if host:
         transform = pose = np.linalg.inv(pose)
     is_flat, shape = pair.pyramids[host].is_flat, None

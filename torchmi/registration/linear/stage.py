@@ -11,11 +11,11 @@ from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.linear.refine import refine
 from torchmi.registration.plan import LevelPlan
-from torchmi.registration.prepare.views import AS_THEY_ARE, Views
+from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.registration.search.bound import Bound
 from torchmi.registration.search.choice import Start
 from torchmi.registration.search.rank import ranked
-from torchmi.registration.search.rounds import find_start, runners_up_of, settle
+from torchmi.registration.search.rounds import runners_up_of, settle, starts
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress
 
@@ -32,16 +32,13 @@ class Alignment(NamedTuple):
 def align(
     terms: Terms, given: np.ndarray, freedom: Freedom, progress: Progress, hint: np.ndarray | None = None
 ) -> Alignment:
-    """Find the pose with this freedom; `given` and `hint` are as for `find_start`."""
+    """Find the pose with this freedom; `given` and `hint` are as for `starts`."""
     progress("searching", 0.0)
     pair, settings, is_automatic = terms.pair, terms.settings, decide.is_automatic(terms)
-    start = find_start(terms, settings.search, freedom, given, hint)
-    if is_automatic and settings.search in ("none", "centres") and settings.levels is None:
-        start = settle(terms, start, freedom)
-    views = decide.robust_views(terms, start.pose) if is_automatic and not start.is_plain else AS_THEY_ARE
     bound = Bound(given, pair.pyramids[0].grid.corners, settings.max_shift or np.inf)
 
-    def refined(views: Views, start: Start) -> Alignment:
+    def refined(start: Start) -> Alignment:
+        views = decide.robust_views(terms, start.pose) if is_automatic and not start.is_plain else AS_THEY_ARE
         pose, levels, history, error_bar = refine(terms, views, start, freedom, progress)
         held = pose if bound.allows(pose) else bound.clipped(pose)
         quality = judge(terms, views, held, freedom, start.runners_up, error_bar)
@@ -49,19 +46,29 @@ def align(
             quality = quality._replace(reason=f"the fit leads {bound.moved(pose):.3g} from the start: raise max_shift")
         return Alignment(held, levels, history, quality)
 
-    found = refined(views, start)
+    found, last, is_sound = None, None, False
+    for start in starts(terms, settings.search, freedom, given, hint):
+        if is_automatic and settings.search in ("none", "centres") and settings.levels is None:
+            start = settle(terms, start, freedom)
+        is_same = last and (start.pose is last.pose or (is_sound and not pair.are_apart(start.pose, last.pose)))
+        if found and is_same:
+            found = found._replace(quality=_against(terms, found.quality, start.runners_up))
+        elif (other := refined(start)).quality.significance >= SIGNIFICANT or not is_sound:
+            found, last, is_sound = other, start, other.quality.significance >= SIGNIFICANT
+        if found and found.quality.is_convincing:
+            break
+    assert found is not None
     if settings.search not in ("auto", "global"):
         # Volumes that differ in shape never pass convincingly, and would all pay for the search.
         if settings.multiscale == "pyramid" and (pair.is_planar or not settings.is_deformable):
             return found._replace(quality=challenged(terms, found.pose, freedom, found.quality))
-    elif found.quality.significance < SIGNIFICANT and pair.is_planar:
+    elif found.quality.resemblance < SIGNIFICANT / 2 and pair.is_planar:
         # Pictures with no detail in common may still have their intensities.
         best = ranked(terms, AS_THEY_ARE, np.stack([given, found.pose]), freedom)[0]
-        if pair.are_apart(best.pose, found.pose) or found.quality.significance < SIGNIFICANT / 2:
-            plain = refined(AS_THEY_ARE, Start(best.pose, start.runners_up))
-            least = max(found.quality.evidence["information"], decide.SLIGHT_INFORMATION)
-            if plain.quality.significance >= SIGNIFICANT or plain.quality.evidence["information"] > least:
-                return plain
+        plain = refined(Start(best.pose, start.runners_up, is_plain=True))
+        least = max(found.quality.evidence["information"], decide.SLIGHT_INFORMATION)
+        if plain.quality.significance >= SIGNIFICANT or plain.quality.evidence["information"] > least:
+            return plain
     return found
 
 
@@ -69,5 +76,9 @@ def challenged(terms: Terms, pose: np.ndarray, freedom: Freedom, quality: Qualit
     """The quality of a pose that had little competition, after a search for some if it passed only narrowly."""
     if quality.reason is not None or quality.significance >= 2 * CONVINCING:
         return quality
-    evidence = quality.evidence | runners_up_of(terms, pose, freedom)
-    return quality._replace(evidence=evidence, reason=doubt(terms, evidence))
+    return _against(terms, quality, runners_up_of(terms, pose, freedom))
+
+
+def _against(terms: Terms, quality: Quality, runners_up: dict[str, float]) -> Quality:
+    evidence = quality.evidence | runners_up
+    return quality._replace(evidence=evidence, reason=quality.reason or doubt(terms, evidence))

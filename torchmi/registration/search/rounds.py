@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -30,20 +30,28 @@ _CLEARLY = 1.5
 # A vote with this share of the blocks leaves no room for a better pose, and no need to improve this one.
 _MOST_BLOCKS = 2 / 3
 _MOST_GROWTH = 8
+# A pose with this share of the winner's score is put to the vote too.
+_NEAR_TIE = 0.8
 
 
-def find_start(terms: Terms, search: str, freedom: Freedom, given: np.ndarray, hint: np.ndarray | None = None) -> Start:
-    """The pose from which to refine. `given` is the headers' identity or the user's guess; `hint` is one more."""
+def starts(
+    terms: Terms, search: str, freedom: Freedom, given: np.ndarray, hint: np.ndarray | None = None
+) -> Iterator[Start]:
+    """Poses to refine, each from a wider search than the last, until the caller is convinced of one.
+
+    `given` is the headers' identity or the user's guess, and `hint` is one more candidate.
+    """
     pair = terms.pair.leading
     if search != "none" and pair.normals is not None:
         given = candidates.onto_plane(pair, given)
     if search in ("none", "centres"):
-        return Start(given if search == "none" else candidates.centres(pair, pair.affine_of(given))[0], {})
-    if search == "axes" and freedom >= Freedom.ROTATION:
+        yield Start(given if search == "none" else candidates.centres(pair, pair.affine_of(given))[0], {})
+    elif search == "axes" and freedom >= Freedom.ROTATION:
         poses = candidates.level_with(pair, candidates.principal_axes(pair), given)
         found = [each._replace(origin=-1) for each in ranked(terms, AS_THEY_ARE, poses, freedom)]
-        return chosen(pair, AS_THEY_ARE, found, given)
-    return _Search(terms, freedom, given).run(hint, is_thorough=search == "global")
+        yield chosen(pair, AS_THEY_ARE, found, given)
+    else:
+        yield from _Search(terms, freedom, given).starts(hint, may_stop=search != "global")
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
@@ -58,7 +66,7 @@ def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
 
 def runners_up_of(terms: Terms, pose: np.ndarray, freedom: Freedom) -> dict[str, float]:
     """The `runners_up` of a pose that no search has chosen: above 1 if a global search finds a better one."""
-    found = find_start(terms, "global", freedom, pose)
+    (found,) = starts(terms, "global", freedom, pose)
     if not terms.pair.are_apart(pose, found.pose):
         return found.runners_up
     both = ranked(terms, decide.robust_views(terms, found.pose), np.stack([pose, found.pose]), freedom, favoured=2)
@@ -75,74 +83,92 @@ class _Search:
         self.is_lenient = terms.settings.is_deformable
         self._votes: dict[bytes, list[Votes]] = {}
 
-    def run(self, hint: np.ndarray | None, is_thorough: bool) -> Start:
+    def starts(self, hint: np.ndarray | None, may_stop: bool) -> Iterator[Start]:
         terms, pair, freedom, bound = self.terms, self.pair, self.freedom, self.bound
-        close = None if is_thorough else self._close()
-        if close is not None and self._significance(close.pose) >= CONVINCING:
-            return close
+        close = self._close()
+        if may_stop and close and self._is_promising(close[0].pose):
+            yield close[0]
         simple = np.stack([*candidates.centres(pair, bound.start), *([] if hint is None else [hint])])
         views = decide.detail_views(terms)
         by_edges = goes_by_edges(pair.is_planar, views)
         plain = self._ranked(AS_THEY_ARE, [], simple, candidates.turned(pair, bound.start, freedom)[: 2 * by_edges])
-        pose = self._best(plain)
-        # A lamp can hold plain MI near the right pose, so a picture needs most of its blocks.
-        if not is_thorough and (self._has_most(pose) if pair.is_planar else self._is_convincing(pose)):
-            return self._against_symmetries(AS_THEY_ARE, plain)._replace(is_plain=not by_edges)
-        found, views = ([], views) if by_edges else (plain, decide.robust_views(terms, pose))
+        if may_stop and self._is_settled(self._best(plain)):
+            start = self._against_symmetries(AS_THEY_ARE, plain)
+            yield start._replace(is_plain=not by_edges and self._is_convincing(self._best(plain)))
+
+        found, views = ([], views) if by_edges else (plain, decide.robust_views(terms, self._best(plain)))
         found = self._ranked(views, found, simple[2:], candidates.nearby(pair, bound, freedom))
-        if is_thorough or not self._is_convincing(self._best(found)):
-            # A smooth picture has little detail, but its intensities lead from afar.
-            more = np.stack([each.pose for each in plain]) if by_edges else simple
-            wider = self._ranked(views, found, more, candidates.everywhere(pair, bound, freedom))
-            # A wide search also finds more false matches, which a volume's score does not allow for.
-            if is_thorough or by_edges or self._beats(self._best(wider), self._best(found), 1.0) or self._mirror(wider):
-                found = wider
+        start = self._winner(views, found, itertools.chain(close, self._at_edges()))
+        if may_stop and self._is_promising(start.pose):
+            yield start
+
+        # A smooth picture has little detail, but its intensities lead from afar.
+        more = np.stack([each.pose for each in plain]) if by_edges else simple
+        wider = self._ranked(views, found, more, candidates.everywhere(pair, bound, freedom))
+        # A wide search also finds more false matches, which a volume's score does not allow for.
+        if not may_stop or by_edges or self._beats(self._best(wider), self._best(found), 1.0) or self._mirror(wider):
+            found = wider
+        last = self._winner(views, found, itertools.chain([start], self._last_resorts()))
+        is_new = pair.are_apart(start.pose, last.pose) or self._beats(last.pose, start.pose)
+        yield last if is_new else start._replace(runners_up=last.runners_up)
+
+    def _winner(self, views: Views, found: list[Candidate], others: Iterable[Start]) -> Start:
+        """The candidate with the best score, unless the blocks clearly prefer a pose that the score overlooks."""
         start = self._against_symmetries(views, found)
-        if self._has_most(start.pose) or (self._is_convincing(start.pose) and not pair.is_planar):
+        if self._is_settled(start.pose):
             return start
-        for other in itertools.chain([close] if close else [], self._challengers(start, found)):
+        rest = [each.pose for each in found if self.pair.are_apart(start.pose, each.pose)]
+        poses = [start.pose, *(each for each in rest if not is_mirrored(each, self.given))]
+        grown = (each for pose in poses for each in self._grown(Start(pose, {}, spacing=start.spacing)))
+        for other in itertools.chain(grown, others):
             if self._beats(other.pose, start.pose):
                 share = min(self._significance(start.pose) / self._significance(other.pose), 1 / _CLEARLY)
-                is_elsewhere = pair.are_apart(start.pose, other.pose) and "rival" in other.runners_up
-                start = other._replace(
-                    runners_up={"rival": max(other.runners_up.get("rival", 0), is_elsewhere * share)}
-                )
+                rival = {"rival": share if self.pair.are_apart(start.pose, other.pose) else 0.0}
+                start = other._replace(runners_up=rival | other.runners_up)
         return start
 
-    def _close(self) -> Start | None:
-        """The best shift near a first guess at which the images share little, or that is said to be near."""
+    def _close(self) -> list[Start]:
+        """The best shifts near a first guess at which the images share little, or that is said to be near."""
         bound = self.bound
         if math.isinf(bound.distance):
             if decide.shared(self.terms, self.given)["overlap"] > _SMALL_OVERLAP:
-                return None
+                return []
             bound = bound._replace(distance=_CLOSE * min(each.grid.radius for each in self.pair.pyramids))
         found = candidates.close_to(self.pair, bound)
-        return None if found is None else max(self._as_found(found), key=lambda each: self._significance(each.pose))
+        return [] if found is None else self._as_found(found)
 
-    def _challengers(self, start: Start, found: list[Candidate]) -> Iterator[Start]:
-        """Poses that a score overlooks: one that fits only a part so far, a narrow overlap, a few spots."""
-        others = [each.pose for each in found if not is_mirrored(each.pose, self.given)]
-        for pose in [start.pose, *(each for each in others if self.pair.are_apart(start.pose, each))]:
-            yield Start(self._grown(pose), {}, spacing=start.spacing)
+    def _at_edges(self) -> Iterator[Start]:
         yield from self._as_found(candidates.at_edges(self.pair, self.bound))
-        if not self._is_convincing(start.pose) and (spots := candidates.by_spots(self.pair, self.bound, self.freedom)):
-            best, spacing = next(self._as_found(spots[0])), spots[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
-            yield best._replace(pose=self._grown(best.pose), spacing=spacing, is_plain=True)
-        for pose in candidates.tilted(self.pair, self.bound, self.freedom) if self._is_lost else ():
-            yield Start(self._grown(pose), {}, spacing=start.spacing)
-            if not self._is_lost:
-                break
 
-    def _as_found(self, found: Matches) -> Iterator[Start]:
-        """A sweep's poses as they are. The coarse levels of whole images could lose them."""
-        for index, pose in enumerate(candidates.level_with(self.pair, found.poses, self.given)):
-            if found.scores[index] >= 0.5 * found.scores.max():
-                rival = np.delete(found.scores, index).max() / max(found.scores[index], 1e-9)
-                votes = self._voted(pose)
-                yield Start(pose, {"rival": min(float(rival), 1.0)}, spacing=2 * votes[0].cell if votes else math.inf)
+    def _last_resorts(self) -> Iterator[Start]:
+        """For images of a few spots, and then for a picture taken at a slant."""
+        if spots := candidates.by_spots(self.pair, self.bound, self.freedom):
+            spacing = spots[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
+            for start in self._as_found(spots[0]):
+                yield (start := start._replace(spacing=spacing, is_plain=True))
+                yield from self._grown(start)
+        slanted = candidates.tilted(self.pair, self.bound, self.freedom)
+        while max(map(significance, self._votes.values())) < SIGNIFICANT and (pose := next(slanted, None)) is not None:
+            yield from self._grown(Start(pose, {}))
 
-    def _grown(self, pose: np.ndarray) -> np.ndarray:
-        """A pose after following its blocks' consensus for as long as that wins more of them."""
+    def _as_found(self, found: Matches) -> list[Start]:
+        """The best of a sweep's shifts by the vote, as it is: the coarse levels of whole images could lose it."""
+        poses = candidates.level_with(self.pair, found.poses, self.given)
+        scored = [
+            (pose, score) for pose, score in zip(poses, found.scores, strict=False) if score > found.scores[0] / 2
+        ]
+        if not scored:
+            return []
+        best, top = scored[0]
+        for pose, score in scored[1:]:
+            best, top = (pose, score) if self._beats(pose, best) else (best, top)
+        rivals = [min(float(score / top), 1) for pose, score in scored if not (pose is best or self._beats(best, pose))]
+        votes = self._voted(best)
+        return [Start(best, {"rival": max(rivals, default=0.0)}, spacing=2 * votes[0].cell if votes else math.inf)]
+
+    def _grown(self, start: Start) -> Iterator[Start]:
+        """A start that has followed its blocks' consensus. It was fitted to the votes, so they have to convince."""
+        pose = start.pose
         for _ in range(_MOST_GROWTH):
             if not (votes := self._voted(pose)) or self._has_most(pose):
                 break
@@ -154,7 +180,8 @@ class _Search:
             if self._significance(moved) <= self._significance(pose):
                 break
             pose = moved
-        return pose
+        if self._is_convincing(pose):
+            yield start._replace(pose=pose)
 
     def _ranked(self, views: Views, found: list[Candidate], *more: np.ndarray) -> list[Candidate]:
         poses = np.stack([self.given, *(each.pose for each in found), *np.concatenate(more)])
@@ -179,6 +206,9 @@ class _Search:
                 again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
                 found = again + [each for each in found if each is not winner]
                 start = chosen(pair, views, found, given)
+        if start.runners_up["rival"] > _NEAR_TIE:
+            found = [each for each in found if is_mirrored(each.pose, given) or not self._beats(start.pose, each.pose)]
+            start = chosen(pair, views, found, given)
         if start.runners_up.get("mirror", 0) > 1 and not self._mirror(found):
             return start._replace(runners_up=start.runners_up | {"mirror": 1.0})
         return start
@@ -195,20 +225,23 @@ class _Search:
             parameters = len(increments_of(self.pair, self.freedom, pose))
             for votes in itertools.islice(each_size(self.pair, pose, parameters), 2):
                 self._votes[key].append(votes)
-                if votes.significance >= CONVINCING:
+                if significance([votes], lenient=not self.pair.is_planar) >= CONVINCING:
                     break
         return self._votes[key]
 
     def _significance(self, pose: np.ndarray) -> float:
         return significance(self._voted(pose), self.is_lenient)
 
-    @property
-    def _is_lost(self) -> bool:
-        """Whether no pose so far is significant."""
-        return all(significance(votes, self.is_lenient) < SIGNIFICANT for votes in self._votes.values())
-
     def _is_convincing(self, pose: np.ndarray) -> bool:
         return self._significance(pose) >= CONVINCING
+
+    def _is_promising(self, pose: np.ndarray) -> bool:
+        """Whether a coarse pose is worth refining."""
+        return significance(self._voted(pose), lenient=True) >= SIGNIFICANT
+
+    def _is_settled(self, pose: np.ndarray) -> bool:
+        """Whether to look no further for now. A lamp or dust can win many of a picture's blocks, but not most."""
+        return self._has_most(pose) if self.pair.is_planar else self._is_promising(pose)
 
     def _has_most(self, pose: np.ndarray) -> bool:
         return self._is_convincing(pose) and self._voted(pose)[-1].support > _MOST_BLOCKS

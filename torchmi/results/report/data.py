@@ -12,7 +12,8 @@ class View:
     """One plane in square pixels, bottom row first. Values run from 0 to 1 and are NaN out of view.
 
     A deformation adds `moved`, the (2, rows, columns) pixels by which it moves each one right and up, and `volumes`,
-    its Jacobian determinant. Both leave out the linear part.
+    its Jacobian determinant. Both leave out the linear part. `votes` has a row for each block near the plane: its
+    place and its shift in pixels, each right and up, and 1 if it agrees.
     """
 
     name: str
@@ -22,6 +23,7 @@ class View:
     after: np.ndarray
     moved: np.ndarray | None = None
     volumes: np.ndarray | None = None
+    votes: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class ReportData:
         limits: the lowest and highest fixed intensity in the histograms, then the moving ones.
         history: the levels.
         unit: of their spacing.
+        uncertainty: of a matrix, in that unit.
     """
 
     kind: str
@@ -45,6 +48,7 @@ class ReportData:
     limits: tuple[float, float, float, float]
     history: list[LevelRecord]
     unit: str
+    uncertainty: float | None = None
 
     @property
     def layout(self) -> tuple[int, bool]:

@@ -29,6 +29,7 @@ _LABEL_STYLE: dict[str, Any] = {
     "bbox": {"color": "black", "pad": 0.5},
 }
 _LEGEND = "Fixed is magenta and moving is green. Yellow lines are edges of the moving image, over the fixed one."
+_VOTES_LEGEND = "Blue dots are blocks that agree with the pose. Red crosses do not, and point to where they match best."
 _DEFORMATION_LEGEND = (
     "Grids and volumes leave out the linear part. Blue: smaller in the moving image; red: larger; black: folded."
 )
@@ -40,7 +41,7 @@ _FULL_COLOUR = 4
 def blank_report(planes: int, deformable: bool = False) -> Figure:
     """The axes of a report: three pictures for each plane, or five for a deformation, then three plots."""
     flat, stages = planes == 1, 5 if deformable else 3
-    legend = f"{_LEGEND}\n{_DEFORMATION_LEGEND}" if deformable else _LEGEND
+    legend = f"{_LEGEND}\n{_DEFORMATION_LEGEND if deformable else _VOTES_LEGEND}"
     figure = _page(*((2 + deformable, 3) if flat else (stages, 4)), legend)
     for plane, stage in np.ndindex(planes, stages):
         row, column = (2 * (stage // 3), stage % 3) if flat else (stage, plane)
@@ -53,12 +54,15 @@ def blank_report(planes: int, deformable: bool = False) -> Figure:
 def draw_report(data: ReportData, blank: Figure | None = None) -> Figure:
     """Overlays in each plane before and after, the joint histograms, and the criterion at each level."""
     figure = blank or blank_report(*data.layout)
-    _head(figure, data.kind, data.doubt)
+    error_bar = "" if data.uncertainty is None else f", uncertainty {data.uncertainty:.2g} {data.unit}"
+    _head(figure, data.kind, data.doubt, error_bar)
     cells = iter(figure.axes)
     for view in data.views:
         _show(next(cells), _overlay(view.fixed, view.before), view, "before")
         _show(next(cells), _overlay(view.fixed, view.after), view, "after")
-        _show(next(cells), _edges(view.fixed, view.after), view, "edges after")
+        _show(axes := next(cells), _edges(view.fixed, view.after), view, "edges after")
+        if view.votes is not None and view.moved is None:
+            _show_votes(axes, view, view.votes)
         if view.moved is not None and view.volumes is not None:
             _show_grid(next(cells), view, view.moved)
             _show_volumes(next(cells), view, view.volumes)
@@ -103,9 +107,9 @@ def _page(rows: int, columns: int, legend: str) -> Figure:
     return figure
 
 
-def _head(figure: Figure, kind: str, doubt: str | None) -> None:
+def _head(figure: Figure, kind: str, doubt: str | None, error_bar: str = "") -> None:
     width, height = figure.get_size_inches()
-    status = f"{kind}: doubtful ({doubt})" if doubt else f"{kind}: ok"
+    status = f"{kind}: doubtful ({doubt})" if doubt else f"{kind}: ok{error_bar}"
     heading = textwrap.shorten(status, int(width * 11), placeholder=" ...")
     colour = "firebrick" if doubt else "black"
     figure.text(0.1 / width, 1 - 0.3 / height, heading, size=12, color=colour, parse_math=False)
@@ -153,6 +157,16 @@ def _show(axes: Axes, colours: np.ndarray, view: View, stage: str) -> None:
     places = ((0.03, 0.5), (0.97, 0.5), (0.5, 0.03), (0.5, 0.97))
     for label, (x, y) in zip(view.labels, places, strict=False):
         axes.text(x, y, label, transform=axes.transAxes, **_LABEL_STYLE)
+
+
+def _show_votes(axes: Axes, view: View, votes: np.ndarray) -> None:
+    shape, agreeing = np.array(view.fixed.shape), votes[:, 4] > 0
+    places = votes[:, :2] + (shape.max() - shape[::-1]) // 2
+    axes.autoscale(False)
+    axes.plot(*places[agreeing].T, "o", color="deepskyblue", markersize=4, markeredgecolor="black", markeredgewidth=0.5)
+    axes.plot(*places[~agreeing].T, "x", color="red", markersize=4)
+    lines = list(np.stack([places, places + votes[:, 2:4]], 1)[~agreeing])
+    axes.add_collection(LineCollection(lines, colors="red", linewidths=1), autolim=False)
 
 
 def _show_grid(axes: Axes, view: View, moved: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from torch.nn.functional import grid_sample
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.intensity import finite_sample, intensity_range
 from torchmi.io.images import as_array
-from torchmi.results.history import LevelRecord
+from torchmi.results.history import Blocks, LevelRecord
 from torchmi.results.outcome import Outcome
 from torchmi.results.report.data import ReportData, View
 from torchmi.transforms.base import Transform
@@ -49,7 +49,7 @@ class _Probe:
         return values.clamp(0, 1).where(places.abs().amax(-1) <= 1, math.nan).numpy()
 
 
-def sample_slices(result: Outcome, history: list[LevelRecord]) -> ReportData:
+def sample_slices(result: Outcome, history: list[LevelRecord], blocks: Blocks | None = None) -> ReportData:
     """Sample both images, before and after, for the report."""
     fixed, moving = _Probe(result.fixed), _Probe(result.moving)
 
@@ -66,7 +66,13 @@ def sample_slices(result: Outcome, history: list[LevelRecord]) -> ReportData:
     weights = np.nan_to_num(own) * np.isfinite(after)
     centre = np.average(scattered, 0, weights) if weights.any() else grid.centre
     views = [
-        View(name, labels, *values(points), *_deformation(result.transform, points, axes, grid.spacing.min() / 2))
+        View(
+            name,
+            labels,
+            *values(points),
+            *_deformation(result.transform, points, axes, grid.spacing.min() / 2),
+            votes=_votes(blocks, points, axes),
+        )
         for name, labels, points, axes in _planes(grid, centre)
     ]
     return ReportData(
@@ -77,6 +83,7 @@ def sample_slices(result: Outcome, history: list[LevelRecord]) -> ReportData:
         limits=(fixed.low, fixed.high, moving.low, moving.high),
         history=history,
         unit=grid.unit,
+        uncertainty=result.uncertainty,
     )
 
 
@@ -91,6 +98,17 @@ def _deformation(transform: Transform, points: np.ndarray, axes: np.ndarray, ste
     bent = project(np.linalg.inv(linear_part(transform)), moved.reshape(-1, ndim)).reshape(moved.shape)
     volumes = np.linalg.det(np.moveaxis(bent[:ndim] - bent[ndim:], 0, -1) / (2 * step))
     return np.moveaxis((bent.mean(0) - points) @ np.linalg.pinv(axes).T, -1, 0), volumes
+
+
+def _votes(blocks: Blocks | None, points: np.ndarray, axes: np.ndarray) -> np.ndarray | None:
+    """`View.votes` of the layer of blocks that lies nearest to a plane whose pixels have the (D, 2) `axes`."""
+    if blocks is None:
+        return None
+    offsets, to_pixels = blocks.centres - points[0, 0], np.linalg.pinv(axes).T
+    heights = np.linalg.norm(offsets - offsets @ to_pixels @ axes.T, axis=1)
+    gaps = np.linalg.norm(offsets[:, None] - offsets, axis=2)
+    is_near = heights < heights.min() + np.min(gaps, initial=np.inf, where=gaps > 0) / 2
+    return np.column_stack([offsets @ to_pixels, blocks.shifts @ to_pixels, blocks.agreeing])[is_near]
 
 
 def _histogram(fixed: np.ndarray, moving: np.ndarray) -> np.ndarray:
