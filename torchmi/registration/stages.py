@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +13,7 @@ from torch import nn
 from torchmi.errors import InputError
 from torchmi.registration import decide
 from torchmi.registration.confidence.status import judge
+from torchmi.registration.confidence.votes import CONVINCING
 from torchmi.registration.deformable.knowledge import NOTHING, Knowledge
 from torchmi.registration.deformable.onward import refine_deformation
 from torchmi.registration.deformable.quality import check_deformation
@@ -28,10 +28,11 @@ from torchmi.registration.linear.tv_scales import align_across_scales
 from torchmi.registration.network.preparation import preparation_of
 from torchmi.registration.own.family import adopted
 from torchmi.registration.own.stage import fit_layer
-from torchmi.registration.plan import LevelPlan, plan_record
+from torchmi.registration.plan import plan_record
 from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.views import AS_THEY_ARE
+from torchmi.registration.search.bound import Bound
 from torchmi.registration.search.rounds import starts
 from torchmi.results.history import Blocks
 from torchmi.results.result import Result
@@ -77,7 +78,11 @@ def optimise_stages(
     if settings.linear == "none":
         return _deformed(inputs, terms, layer_of(pose, Freedom.SHIFT, terms.pair), None, progress, known)
     linear, found = _linear_stage(inputs, _before_deforming(terms), pose, within(progress, 0.0, 0.2))
-    return _deformed(inputs, terms, linear, found, within(progress, 0.2, 1.0), known)
+    if settings.max_shift is not None:
+        left = settings.max_shift - float(Bound(pose, grid.corners).moved(found.pose))
+        terms = terms.using(max_shift=max(left, 1e-6 * settings.max_shift))
+    result = _deformed(inputs, terms, linear, found, within(progress, 0.2, 1.0), known)
+    return replace(result, settings=settings)
 
 
 def predict_stages(
@@ -147,13 +152,23 @@ def _deformed(
     own = terms.using(histogram="parzen", multiscale="pyramid", scale_weights=None)
     if (cleaning := decide.cleaning(own.settings, own.parts)) != decide.cleaning(settings, terms.parts):
         own = replace(own, pair=Pair.of(inputs.compared, cleaning, settings.degree))
-    levels: Sequence[LevelPlan]
     if isinstance(start, Parametric):
         field, levels, history = fit_deformation(own, grid, start, progress, known)
+        if linear and not field.weights.any() and terms.settings.max_shift is None:
+            # No deformation makes up for the rough matrix after all.
+            start, exact = _linear_stage(inputs, terms.using(search="none"), linear.pose, within(progress, 1.0, 1.0))
+            linear = linear._replace(levels=linear.levels + exact.levels, history=linear.history + exact.history)
+            history = [replace(level, matrix=exact.pose.tolist()) for level in history]
         transform: Transform = Chain(field, start)
     else:
         transform, levels, history = refine_deformation(inputs, own, start, progress, known)
     quality = check_deformation(own, grid, transform, linear and linear.quality)
+    is_sound = quality.significance >= CONVINCING and not quality.evidence["folded"] + quality.evidence["extreme"]
+    if is_sound and all(level.kept < 1 for level in levels):
+        # The blocks agree on the start, so it is no fault that a deformation adds little to it.
+        quality = quality._replace(reason=linear.quality.reason if linear else None)
+    if any(level.at_bound for level in levels[-1:]):
+        quality = quality._replace(reason="the deformation leads further from the start: raise max_shift")
     earlier = linear or Alignment(linear_part(transform), [], [], quality)
     found = Alignment(earlier.pose, [*earlier.levels, *levels], earlier.history + history, quality)
     return result_of(transform, inputs, terms, found)

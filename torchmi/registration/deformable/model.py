@@ -17,6 +17,7 @@ from torchmi.settings import Settings
 from torchmi.spline.pyramid import coarse_grid
 from torchmi.transforms.base import Chain
 from torchmi.transforms.deformable import Deformable, Displacement, FreeForm, Velocity, mix_components
+from torchmi.transforms.homography import tangent
 from torchmi.transforms.lattice import along_axes
 from torchmi.transforms.linear import Linear
 from torchmi.transforms.matrices import linear_part
@@ -95,6 +96,13 @@ class Splines:
         """Drop what the weights hold beyond the motions that are allowed."""
         self.layer.weights.copy_(self._allowed(self.layer.weights))
 
+    @property
+    def is_at_bound(self) -> bool:
+        """Whether `max_shift` holds back more than a stray few of the weights."""
+        if self._settings.max_shift is None:
+            return False
+        return float((self._excess(self.layer.weights.detach()) > 0.99).float().mean()) > 0.01
+
     def spreading(self, reach: float) -> Callable[[Tensor], Tensor]:
         """(1 - reach² Laplacian)⁻¹ by cosine transforms. An edge then draws its surroundings along."""
         waves = [np.pi * np.arange(count) / count for count in self.layer.lattice.shape]
@@ -116,4 +124,11 @@ class Splines:
     def _allowed(self, weights: Tensor) -> Tensor:
         if self.direction is not None:
             weights = mix_components(np.outer(self.direction, self.direction), weights)
-        return weights if self._rigidity is None else self._rigidity(weights)
+        weights = weights if self._rigidity is None else self._rigidity(weights)
+        # A spline is nowhere longer than its weights, and a flow leads no further than its speed.
+        return weights if self._settings.max_shift is None else weights * self._excess(weights).clamp_min(1).rsqrt()
+
+    def _excess(self, weights: Tensor) -> Tensor:
+        """The squared length of each weight in the moving image's world, over that of `max_shift`."""
+        moves = mix_components(tangent(self.pose, self.layer.grid.centre)[:-1, :-1], weights)
+        return moves.square().sum(0) / (self._settings.max_shift or np.inf) ** 2

@@ -16,9 +16,9 @@ from torchmi.registration import decide
 from torchmi.registration.deformable.folding import unfold
 from torchmi.registration.deformable.knowledge import Knowledge
 from torchmi.registration.deformable.rigid import Rigidity, RigidParts
+from torchmi.registration.deformable.schedule import SplineLevel
 from torchmi.registration.deformable.stage import fit_deformation
 from torchmi.registration.engine.factory import Terms
-from torchmi.registration.plan import LevelPlan
 from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair
 from torchmi.results.history import LevelRecord
@@ -37,7 +37,7 @@ _EXACT, _ROUGH = 0.05, 0.25
 
 def refine_deformation(
     inputs: Inputs, terms: Terms, start: Transform, progress: Progress, known: Knowledge
-) -> tuple[Transform, Sequence[LevelPlan], list[LevelRecord]]:
+) -> tuple[Transform, Sequence[SplineLevel], list[LevelRecord]]:
     """Improve on any transform by a further deformation, and give its levels and their records.
 
     A flow goes before the steps of `start`. Splines take them in, as `Chain(FreeForm, linear)`, which does not fold.

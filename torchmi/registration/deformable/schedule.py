@@ -24,7 +24,7 @@ _FEWEST_ACROSS = 32, 16
 # A level may evaluate the loss until it has read so many samples, but no more or less often than this. A plane has
 # a stiffer deformation of fewer weights, which settles sooner.
 _READINGS = 2e6, 6e6
-_FEWEST_EVALUATIONS, _MOST_EVALUATIONS = (6, 16), 30
+_FEWEST_EVALUATIONS, _MOST_EVALUATIONS = (6, 16), (22, 30)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +36,8 @@ class SplineLevel(LevelPlan):
         grid: where the images are compared.
         controls: (D,) distances between control points, along the fixed image's array axes.
         searched: whether the fit went on from the shifts that a search found, and not from the level before.
-        kept: whether what it found is part of the result.
+        kept: the share of the image over which the result keeps what it found.
+        at_bound: whether `max_shift` held it back.
     """
 
     evaluations: int = 0
@@ -44,7 +45,8 @@ class SplineLevel(LevelPlan):
     grid: Grid
     controls: tuple[float, ...]
     searched: bool = False
-    kept: bool = True
+    kept: float = 1.0
+    at_bound: bool = False
 
     @property
     def spacings(self) -> tuple[float, float]:
@@ -85,7 +87,7 @@ def plan_levels(
         usual = spacing_for(grid, max(settings.samples or 0, _MOST_SAMPLES) / 4, usual)
         controls = max(settings.control_spacing or (2 * finest if has_joints else usual), usual if level else 0)
         affordable = _READINGS[not planar] / math.prod(samples.shape)
-        evaluations = int(np.clip(affordable, _FEWEST_EVALUATIONS[not planar], _MOST_EVALUATIONS))
+        evaluations = int(np.clip(affordable, _FEWEST_EVALUATIONS[not planar], _MOST_EVALUATIONS[not planar]))
         common = math.prod(samples.shape), settings.bins or _BINS, AS_THEY_ARE, Region.EVERYWHERE, (0,), octave, "lbfgs"
         steps = tuple(np.maximum(controls, grid.spacing).tolist())
         plans.append(

@@ -23,7 +23,7 @@ from torchmi.registration.deformable.matching import Match, held_term
 from torchmi.registration.deformable.model import Splines
 from torchmi.registration.deformable.schedule import SplineLevel, plan_levels
 from torchmi.registration.deformable.search import search_motion
-from torchmi.registration.deformable.support import Support, LOG
+from torchmi.registration.deformable.support import Support, is_better
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import Advance, fit, within
 from torchmi.registration.engine.objective import Objective
@@ -36,20 +36,17 @@ from torchmi.transforms.linear import Linear
 from torchmi.transforms.matrices import linear_part, steps_of
 from torchmi.transforms.regularisers import roughness
 
-# The penalties' weights, with lengths in the level's voxels.
-_DIFFUSION = 0.07
+# The penalties' weights, with lengths in the level's voxels. Diffusion is by whether the image is a volume: in a plane,
+# few neighbours outvote a chance match.
+_DIFFUSION = 0.6, 0.07
 _BENDING = 0.25
-# Two more depend on a level's mismatch, as (mismatches, weights). In a plane, few neighbours outvote a chance match,
-# and two sections of one tissue show different cells.
-_PLANAR_DIFFUSION = (0.3, 0.6), (0.12, 2.0)
-# Two contrasts disagree about fine detail, which is all that is left once they match well, as only two scans of one
-# subject do. In the finest voxels.
-_BENDING_ACROSS_CONTRASTS = (0.42, 0.5, 0.7), (120.0, 14.0, 4.0)
+# Two contrasts disagree about fine detail. In the finest voxels.
+_BENDING_ACROSS_CONTRASTS = 10.0
 _FOLDING = 10.0
 # In voxels of the level: how far a step is spread.
 _SPREAD = 1.5
-# Of a loss that is near -1. Two descents that end nearer than this have found the same match.
-_CLEARLY = 0.005
+# The similarity, the roughness and the squeezing come before the user's terms.
+_USUAL_TERMS = 3
 
 
 def fit_deformation(
@@ -88,10 +85,10 @@ class Deformation:
         self._is_free = terms.parts.penalty is None and self._landmarks is None and not self._labels
         is_automatic, pair = decide.is_automatic(terms), terms.pair.leading.suited_to(self.pose)
         self._lacking = find_lacking(pair, linear, levels[-1].spacing) if is_automatic else None
-        LOG.append("X" if self._lacking else " ")
-        self.support = Support(pair, self.pose, self._lacking) if is_automatic and self._is_free else None
-        may_search = len(levels) > 1 and not terms.parts.need_a_layer
-        self._search = (levels[1], levels[:3][-1]) if may_search else None
+        self._support = Support(pair, self.pose, self._lacking)
+        self._is_judged = is_automatic and self._is_free
+        # The search stands in for the coarsest level. It knows nothing of a user's own parts.
+        self._searched = [] if terms.parts.need_a_layer else levels[1:2]
 
     def objective(self, level: SplineLevel, _: np.ndarray) -> Objective:
         """Move on to a level's control points, and give its similarity plus the penalties that suit it."""
@@ -103,7 +100,9 @@ class Deformation:
         term, name = match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
             match.choose(settings.measure, parts, start, splines.layer.weights)
-        diffusion, bending = (settings.smoothness * weight for weight in self._usual_weights(match, level))
+        across = _BENDING_ACROSS_CONTRASTS * (match.unlike * level.finest / level.spacing) ** 2
+        diffusion = settings.smoothness * _DIFFUSION[not pair.pyramids[0].is_flat]
+        bending = settings.smoothness * (_BENDING + across)
         if len(term) and settings.measure == "auto":
             shared = -float(match.information(match.warped, term.fixed, term.inside))
             level = replace(level, views=decide.deformable_views(self.terms, self.pose, match.unlike, shared))
@@ -161,46 +160,48 @@ class Deformation:
         if not objective.samples or self._is_perfect:
             return [objective(splines.transform()).item()] if objective.samples else []
         before, losses = splines.layer.weights.detach().clone(), self._descend(objective, level, advance)
-        if self._search and level == self._search[0]:
-            losses = self._challenged(*self._search) or losses
         with torch.no_grad():
-            if self.support and not self.support.accepts(splines.transform()):
+            match = self._support.match(splines.transform())
+            if level in self._searched:
+                losses, match = self._challenged(objective, level, match) or (losses, match)
+            if self._is_judged and not self._support.accepts(match):
                 splines.layer.weights.copy_(before)
-                self.followed[-1] = replace(self.followed[-1], kept=False)
+                self.followed[-1] = replace(self.followed[-1], kept=0.0)
+        self.followed[-1] = replace(self.followed[-1], at_bound=splines.is_at_bound)
         return losses
 
-    def _challenged(self, level: SplineLevel, judge: SplineLevel) -> list[float] | None:
-        """The losses of the level from a searched start, if that ends clearly better by the finer `judge`."""
-        splines, pair, weights = self.splines, self.terms.pair, self.splines.layer.weights
-        kept, followed = weights.detach().clone(), self.followed.pop()
-        weights.data.zero_()
+    def _challenged(
+        self, objective: Objective, level: SplineLevel, match: np.ndarray
+    ) -> tuple[list[float], np.ndarray] | None:
+        """Fit a level again from a searched start. If the blocks then `match` better, keep that and give its figures."""
+        splines, weights = self.splines, self.splines.layer.weights
+
+        def guides() -> float:
+            return sum(float(term(splines.transform())) for term in objective.terms[_USUAL_TERMS:])
+
+        found, missed = weights.clone(), guides()
+        weights.zero_()
         splines.enter(level)
-        if search_motion(pair, splines, level, 1 - self._unlike, self.terms.settings.smoothness, self._lacking):
-            objective = self.objective(replace(level, searched=True), self.pose)
-            losses, rival = self._descend(objective, level, lambda _: None), self.followed.pop()
-            with torch.no_grad():
-                found, start = weights.clone(), splines.transform()
-                match = self._guided(Objective([Match(pair, judge, start, lacking=self._lacking).term]), judge, start)
-                mine = float(match(start))
-                weights.copy_(kept)
-                if objective.samples and mine < float(match(splines.transform())) - _CLEARLY:
-                    weights.copy_(found)
-                    self.followed.append(rival)
-                    return losses
-        weights.data.copy_(kept)
+        if search_motion(
+            self.terms.pair, splines, level, 1 - self._unlike, self.terms.settings.smoothness, self._lacking
+        ):
+            losses = self._descend(self.objective(replace(level, searched=True), self.pose), level, lambda _: None)
+            rival, record = self._support.match(splines.transform()), self.followed.pop()
+            if is_better(rival, match) and guides() <= 1.1 * missed:
+                self.followed[-1] = record
+                return losses, rival
+        weights.copy_(found)
         splines.enter(level)
-        self.followed.append(followed)
         return None
 
     @torch.no_grad()
     def keep_supported(self) -> None:
         """Drop as much of the deformation as the blocks do not support."""
-        if self.support is not None:
+        if self._is_judged:
             weights = self.splines.layer.weights
-            share = self.support.share(self.splines.transform(), self._unlike, self.splines.layer.lattice)
-            LOG.append((np.mean(share),))
+            share = self._support.share(self.splines.transform(), self._unlike, self.splines.layer.lattice)
             weights.mul_(weights.new_tensor(share))
-            self.followed = [replace(level, kept=level.kept and bool(np.any(share))) for level in self.followed]
+            self.followed = [replace(level, kept=level.kept * float(np.mean(share))) for level in self.followed]
 
     def _descend(self, objective: Objective, level: SplineLevel, advance: Advance) -> list[float]:
         parts, splines, weights = self.terms.parts, self.splines, self.splines.layer.weights
@@ -219,14 +220,6 @@ class Deformation:
             parts.check_weights([weights])
         splines.settle()
         return losses
-
-    def _usual_weights(self, match: Match, level: SplineLevel) -> tuple[float, float]:
-        """Those of diffusion and bending, with lengths in the level's voxels."""
-        is_flat = self.terms.pair.pyramids[0].is_flat
-        mismatch = match.mismatch(match.warped, match.term.inside) if is_flat or match.unlike else 0.0
-        diffusion = float(np.interp(mismatch, *_PLANAR_DIFFUSION)) if is_flat else _DIFFUSION
-        across = float(np.interp(mismatch, *_BENDING_ACROSS_CONTRASTS)) * match.unlike**2
-        return diffusion, _BENDING + across * (level.finest / level.spacing) ** 2
 
 
 def _of_field(penalty: Callable[[Any], Tensor]) -> PenaltyTerm:

@@ -17,8 +17,8 @@ from torchmi.registration.prepare.pair import Pair
 from torchmi.transforms.base import Transform
 
 _CELLS_PER_BLOCK, _FEWEST_BLOCKS = 400, 48
-# In standard errors of the blocks' mean change.
-_WORSE = 2.0
+# In standard errors of the blocks' mean change. A motion that improves k blocks alike leads by about √k.
+_BEYOND_CHANCE = 2.0
 # Of what a matrix leaves unmatched, fitting noise explains less than this, be it in one block or in all.
 _EXPLAINED = 0.3
 # So much more can be explained in one block by edges that each of two contrasts puts elsewhere.
@@ -39,14 +39,12 @@ class Support:
         grid = overlap_grid(self._pair, 0, pose, cells := CELLS[pair.pyramids[0].is_flat][-1])
         count = max(min(cells, np.prod(grid.shape)) // _CELLS_PER_BLOCK, _FEWEST_BLOCKS) if grid else 0
         self._blocks = Blocks(self._pair, grid, pose, int(count), counted_on(grid, lacking).numpy()) if grid else None
-        self._first = self._last = self._match(pose)
+        self._first = self._last = self.match(pose)
         self._accepted: list[bool] = []
 
-    def accepts(self, transform: Transform) -> bool:
-        """Whether the blocks match no worse than under the last transform that they accepted, beyond chance."""
-        found = self._match(transform)
-        changes = _known(found - self._last)
-        is_worse = len(changes) > 1 and changes.mean() < -_WORSE * changes.std() / np.sqrt(len(changes))
+    def accepts(self, found: np.ndarray) -> bool:
+        """Whether a `match` is no worse than the last one that was accepted, beyond chance."""
+        is_worse = is_better(self._last, found)
         self._last = self._last if is_worse else found
         self._accepted.append(not is_worse)
         return not is_worse
@@ -63,7 +61,6 @@ class Support:
         if not self.confirms_pose:
             return float(significance(vote(self._pair, transform, 0)) >= CONVINCING)
         improved = self._blocks.centres[gains > (_EXPLAINED + _ACROSS_CONTRASTS * unlike) * left]
-        LOG.append((len(improved), len(gains), unlike))
         distances = KDTree(improved).query(lattice.points(torch.float64).numpy())[0] / self._blocks.side
         return np.sin(np.interp(distances, _FADING, (np.pi / 2, 0))) ** 2
 
@@ -75,16 +72,19 @@ class Support:
         """
         for votes in [*each_size(self._pair, self._pose, 0)][-1:]:
             is_agreed = votes.significance >= max(CONVINCING, bending(votes).significance / _TIE)
-            LOG.append((votes.significance, votes.agreeing.mean(), *self._accepted[:1]))
             return is_agreed and (votes.agreeing.mean() > _MOST or self._accepted[:1] == [False])
         return False
 
-    def _match(self, transform: np.ndarray | Transform) -> np.ndarray:
+    def match(self, transform: np.ndarray | Transform) -> np.ndarray:
+        """(N,) how well each block correlates under a transform."""
         return self._blocks(transform) if self._blocks and len(self._blocks.centres) else np.zeros(0)
+
+
+def is_better(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether one `Support.match` is better than another, beyond chance."""
+    changes = _known(first - second)
+    return len(changes) > 1 and bool(changes.mean() > _BEYOND_CHANCE * changes.std() / np.sqrt(len(changes)))
 
 
 def _known(values: np.ndarray) -> np.ndarray:
     return values[np.isfinite(values)]
-
-
-LOG = []
