@@ -23,9 +23,11 @@ STEPS = {
     "linear": (
         6,
         "field --suite retina remote infrared histology pet-ct --tool torchmi release elastix greedy ants",
+        "field --suite collagen turned photos road drone --tool torchmi",
+        "field --suite tiles-brain tiles-phase tiles-dendrite tiles-zircon --tool torchmi",
         "field --suite brain-affine --first 4 --tool torchmi release elastix greedy ants",
     ),
-    "status": (3, "status --seed 5"),
+    "status": (6, "status --seed 5", "chance", "uncertainty"),
     "kernels": (9, "loss --peers", "warp", "local", "penalty"),
     "layer": (2, "layer", "series"),
     "command": (2, "command", "scaling", "deformable_scaling"),

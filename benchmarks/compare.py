@@ -98,7 +98,8 @@ def measure(case: Case, tools: Sequence[Tool], timed: bool = True) -> list[Row]:
     # Scored afterwards, because NumPy's threads would spin on into the next tool's time.
     rows = []
     for tool, (mapped, answer) in zip(tools, runs, strict=True):
-        row = Row(tool.name, case.name, **answer, **case.judge.score(mapped))
+        row = Row(tool.name, case.name, **answer | case.judge.score(mapped))
+        row.limit = getattr(case.judge, "limit", None)
         row.solved, row.seconds = row.solved and not row.failure, row.seconds if timed else None
         rows.append(row)
     return rows

@@ -1,7 +1,7 @@
 """Real pairs from many fields, scored by the landmarks and labels that come with them.
 
 The error is the mean distance over a pair's landmarks. An affine result is solved within 3 pixels of what the best
-affine transform through the landmarks leaves. Dice is the mean over the labels, which no tool sees, and folded voxels
+affine transform through the landmarks leaves, and any other matrix within 3 pixels. Dice is the mean over the labels, which no tool sees, and folded voxels
 are counted among the labelled ones. The defaults were developed with these pairs in view.
 
     python -m benchmarks.field [--suite NAME ...] [--tool NAME[:N] ...] [--first N]
@@ -10,7 +10,7 @@ are counted among the labelled ones. The defaults were developed with these pair
 import csv
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -24,10 +24,11 @@ SOLVED_PIXELS = 3.0
 SOLVED_PET_MM = 5.0
 
 
-def _pairs(name: str) -> list[dict[str, Path]]:
+def _pairs(name: str) -> list[dict[str, Any]]:
     folder = data_folder(f"field/{name}")
     with (folder / "pairs.csv").open(encoding="utf-8-sig", newline="") as table:
-        return [{column: folder / file for column, file in row.items()} for row in csv.DictReader(table)]
+        rows = csv.DictReader(table)
+        return [{key: float(cell) if "stage" in key else folder / cell for key, cell in row.items()} for row in rows]
 
 
 def _annotated(name: str, transform: str, seed: int, first: int | None) -> list[Case]:
@@ -38,12 +39,16 @@ def _annotated(name: str, transform: str, seed: int, first: int | None) -> list[
             title, judge = pair["landmarks"].stem.removesuffix("_landmarks"), Landmarks(*np.split(columns, 2, axis=1))
             if transform == "affine":
                 judge = replace(judge, limit=judge.best_affine_error() + SOLVED_PIXELS)
+            elif transform != "bspline":
+                judge = replace(judge, limit=SOLVED_PIXELS)
         else:
             chosen = pair["fixed"].with_name("scored_labels.txt")
             scored = tuple(map(int, chosen.read_text().split())) if chosen.exists() else None
             title = " ".join(pair[role].name.split(".")[0].removesuffix("_image") for role in ("fixed", "moving"))
             judge = Labels(pair["fixed_labels"], pair["moving_labels"], scored)
-        cases.append(Case(title, pair["fixed"], pair["moving"], transform, judge))
+        stage = [[1, 0, pair.get("stage_dx")], [0, 1, pair.get("stage_dy")], [0, 0, 1]]
+        options = {"initial": stage} if "stage_dx" in pair else {}
+        cases.append(Case(title, pair["fixed"], pair["moving"], transform, judge, options))
     return cases
 
 
@@ -61,9 +66,9 @@ def _pet_with_wrong_headers(seed: int, first: int | None) -> list[Case]:
     return cases
 
 
-def _suite(folder: str, transform: str, what: str, unit: str = "mm") -> Suite:
+def _suite(folder: str, transform: str, what: str, unit: str = "mm", peers: bool = True) -> Suite:
     kind = "Deformable" if transform == "bspline" else transform.capitalize()
-    return Suite(partial(_annotated, folder, transform), f"{kind}: {what}.", unit)
+    return Suite(partial(_annotated, folder, transform), f"{kind}: {what}.", unit, peers)
 
 
 SUITES = {
@@ -76,6 +81,17 @@ SUITES = {
         "Rigid: CT and PET of sarcomas from hybrid scanners, with the PET's header wrong by 3 to 10° and 5 to 20 mm. "
         "The error is over the tumour, and solved is under 5 mm.",
     ),
+    "collagen": _suite("shg", "affine", "second harmonics against H&E", "px", False),
+    "turned": _suite("srif", "similarity", "five other kinds of view against optical ones, turned far", "px", False),
+    "photos": _suite("oxford", "projective", "changes of viewpoint, zoom, blur and light", "px", False),
+    "road": _suite("road-thermal", "projective", "streets in visible and thermal light", "px", False),
+    "drone": _suite("drone-bands", "projective", "the lenses of a multispectral camera", "px", False),
+    "tiles-brain": _suite("tiles-brain", "translation", "10% overlap and vignetting, from the stage", "px", False),
+    "tiles-phase": _suite(
+        "tiles-phase", "translation", "6% overlap of a nearly bare dish, from the stage", "px", False
+    ),
+    "tiles-dendrite": _suite("tiles-dendrite", "translation", "6% overlap of a metal, from the stage", "px", False),
+    "tiles-zircon": _suite("tiles-zircon", "translation", "5 to 35% overlap, scale bars, and no stage", "px", False),
     "brain-affine": _suite("brain-2mm", "affine", "stripped T1 brains of different people, at 2 mm"),
     "histology-bent": _suite("histology", "bspline", "the sections of `histology`", "px"),
     "lung": _suite("lung", "bspline", "a chest CT and its follow-up"),

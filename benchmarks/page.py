@@ -18,7 +18,7 @@ from benchmarks.tables import Suite, advantages, markdown, table
 PAGE = ROOT / "docs" / "benchmarks.md"
 _SCRIPTS = ROOT / "benchmarks"
 _STORES_ROWS = re.compile(r"""(?:\bsave|compare\.main)\(\s*"\w+",""")
-_ORDER = ["register", "field", "status", *heads.SUITES, *field.SUITES, *status.SUITES]
+_ORDER = ["register", "field", "status", "chance", "uncertainty", *heads.SUITES, *field.SUITES, *status.SUITES]
 _INTRODUCTION = """\
 # Benchmarks
 
@@ -93,7 +93,12 @@ def _calibration(benchmarks: dict[str, list[Suite]]) -> Iterator[str]:
     )
     missed = [(suite, row) for suite, row in everything if not row.solved and row.status == "ok"]
     if missed:
-        yield 'Wrong, yet called "ok": ' + ", ".join(f"{suite} `{row.case}`" for suite, row in missed) + "."
+        named = (f"{suite} `{row.case}`{_times_the_limit(row)}" for suite, row in missed)
+        yield f'Wrong, yet called "ok": {", ".join(named)}.'
+
+
+def _times_the_limit(row: Row) -> str:
+    return f" ({row.error / row.limit:.1f} times its limit)" if row.limit and row.error else ""
 
 
 def _ahead(benchmarks: dict[str, list[Suite]]) -> Iterator[str]:

@@ -34,6 +34,7 @@ class Row:
         error: in the suite's unit; lower is better.
         dice: higher is better.
         solved: whether the result is right, where the suite has a limit.
+        limit: on the error, if that is what decides.
         status: what the tool itself said: "ok" or "doubtful".
         failure: why the tool gave no answer. The row still counts, scored as no registration.
         figures: further columns by heading, such as {"peak memory, MB": 170}. The page shows their medians.
@@ -48,6 +49,7 @@ class Row:
     status: str | None = None
     failure: str | None = None
     figures: dict[str, float] = field(default_factory=dict)
+    limit: float | None = None
 
 
 def save(

@@ -33,6 +33,8 @@ def _run_torchmi(tool: str, request: dict[str, Any], points: np.ndarray) -> tupl
     start = time.perf_counter()
     result = torchmi.register(*request["files"], transform, **options)
     answer = {"seconds": time.perf_counter() - start, "status": result.status}
+    if np.isfinite(getattr(result, "uncertainty", None) or np.inf):
+        answer["figures"] = {"uncertainty": result.uncertainty}
     parts = np.array_split(points, 1 + len(points) // 2**20)
     return np.concatenate([torchmi.apply_to_points(result, part, points_in="fixed") for part in parts]), answer
 

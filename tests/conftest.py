@@ -6,11 +6,13 @@ from pathlib import Path
 
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 NO_DATA = "needs the public images under TORCHMI_DATA"
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+# Shrinking an example of a whole registration takes many minutes.
+_PHASES = Phase.explicit, Phase.generate
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None, phases=_PHASES)
 settings.load_profile("seeded")
 
 if not torch.cuda.is_available():

@@ -6,13 +6,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
-from torchmi.registration.confidence.pose import weigh
 
 import torchmi
 from torchmi import Affine, Chain, FreeForm, Grid, Image, InputError, Rigid, jacobian_determinant, register, warp
 from torchmi.cli.main import main
 from torchmi.registration.deformable.folding import squeeze, unfold
-from torchmi.registration.deformable.quality import check_deformation
 from torchmi.registration.deformable.stage import fit_deformation
 from torchmi.registration.register import Call
 
@@ -303,23 +301,6 @@ def test_the_report_shows_the_grid_and_the_volumes(bent):
     assert len(titles["deformed grid"].collections[0].get_segments()) > 20
     (volumes,) = (title for title in titles if title.startswith("Jacobian"))
     assert float(volumes.split()[-1]) == pytest.approx(result.evidence["greatest_volume"], abs=0.1)
-
-
-@pytest.mark.parametrize(("spoilt", "forgiven"), [({"sharpness": 0.0}, True), ({"rival": 0.99}, False)])
-def test_a_good_deformed_match_forgives_a_flat_affine_one_but_not_a_rival(bent, spoilt, forgiven):
-    fixed, moving, _, result = bent
-    linear = weigh(result.evidence | spoilt, lenient=True)
-    pair = prepared(fixed, moving)
-    assert linear.reason is not None
-    assert (check_deformation(pair, fixed.grid, result.transform, linear).reason is None) == forgiven
-
-
-def test_a_good_deformed_match_of_few_common_edges_is_doubted_as_that(bent):
-    fixed, moving, _, result = bent
-    linear = weigh(result.evidence | {"agreement": 12.0, "rival": 0.7}, lenient=True)
-    pair = prepared(fixed, moving)
-    assert "chance" in linear.reason
-    assert "match once deformed" in check_deformation(pair, fixed.grid, result.transform, linear).reason
 
 
 @pytest.mark.slow

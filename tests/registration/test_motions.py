@@ -26,8 +26,8 @@ def test_a_large_motion_stays_within_its_kind_and_a_small_one_is_the_layers(kind
     nearest = KINDS[kind].from_matrix(matrices, CENTRE[:ndim], RADIUS).matrix.detach()
     # A homography has no scale of its own.
     np.testing.assert_allclose(scaled_at(matrices, CENTRE[:ndim]), nearest, atol=1e-6)
-    small = parameters * 1e-5
-    np.testing.assert_allclose(motions.matrices(small), layer.matrix_of(torch.from_numpy(small)), atol=1e-7)
+    small = parameters * 1e-6
+    np.testing.assert_allclose(motions.matrices(small), layer.matrix_of(torch.from_numpy(small)), atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -207,9 +207,9 @@ def test_plain_mi_finishes_a_picture_unless_the_lighting_draws_it_away():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3, 6])
 def test_sections_that_share_only_their_intensities_are_aligned_by_them(seed):
-    slow_part, truth = texture(260, 260, seed=seed, grain=20), motion([12, -9])
-    moved = ndimage.affine_transform(slow_part, np.linalg.inv(truth), mode="mirror")
-    fixed, moving = (each + texture(260, 260, seed=seed + k, grain=2) for k, each in enumerate((slow_part, moved), 1))
+    shading, truth = texture(260, 260, seed=seed, grain=20), motion([12, -9])
+    moved = ndimage.affine_transform(shading, np.linalg.inv(truth), mode="mirror")
+    fixed, moving = (each + texture(260, 260, seed=seed + k, grain=2) for k, each in enumerate((shading, moved), 1))
     result = register(fixed, moving, "translation")
     # Within half the grain of the slow_part, where the edges alone would leave it anywhere.
     assert result.history[-1].measure == "mi" and error(result, truth) < 10 and result.status == "doubtful"

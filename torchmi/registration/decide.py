@@ -188,7 +188,7 @@ def finish(
         return None, []
     if last.views != AS_THEY_ARE:
         plain = level_at(terms, pose, AS_THEY_ARE, 0, pair.spacings[0])
-        is_related = shared(terms, pose)["information"] > SLIGHT_INFORMATION
+        is_related = shared(terms, pose)["information"] > (SLIGHT_INFORMATION if pair.is_planar else SHARED_OUTLINES)
         return replace(plain, samples=min(plain.samples, _TRIAL_SAMPLES), evaluations=8) if is_related else None, []
     is_weak = terms.parts.name_of(settings.measure) == "mi" and _WEAK[0] < information < _WEAK[1]
     more = [replace(last, samples=4 * last.samples)] if is_weak and last.samples < _MANY_SAMPLES else []

@@ -140,13 +140,13 @@ class SeriesResult:
                     index,
                     *(f"{value + 0:.7g}" for value in row[:-1]),
                     result.status,
-                    f"{row[-1]:.7g}",
                     _rounded(result.uncertainty),
+                    f"{row[-1]:.7g}",
                 ]
                 for index, (row, result) in enumerate(zip(figures, self.results, strict=True))
             ]
             write_table(
-                stage / layout.MOTION, ["volume", *header, "status", "framewise_displacement", "uncertainty"], rows
+                stage / layout.MOTION, ["volume", *header, "status", "uncertainty", "framewise_displacement"], rows
             )
             if report:
                 self.report().savefig(stage / layout.REPORT)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from torchmi.image import Grid
 from torchmi.kernels.block_sums import shifted_products
@@ -21,8 +22,10 @@ from torchmi.transforms.projective import layer_for
 _BLOCKS = 48
 # A block with less of its cells in both images does not vote, and none is narrower than so many cells.
 _LEAST_FILLED, _NARROWEST = 0.3, 5
-# An edge with this share of the usual energy counts half as much as the strongest.
-_FAINT = 0.2
+# An edge with this share of the usual energy counts half as much as the strongest: for its orientation, and its slope.
+_FAINT, _STRONG = 0.2, 4.0
+# In cells. A slope that is the same over this width is a lamp's falloff.
+_WIDE = 11
 # The weight of the slopes, which match up to their sign, beside that of the orientations, which match in any contrast.
 _SLOPES = 0.5
 # A foreground of fewer voxels needs its surroundings to fill the blocks.
@@ -127,7 +130,7 @@ def _read(
 
 
 def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> list[np.ndarray]:
-    """Which way the edges run, and the slopes themselves; faint and strong ones count nearly alike."""
+    """Which way the edges run, and the slopes themselves, in which a lone spot stands out."""
     axes = [axis for axis in range(known.ndim) if known.shape[axis] > 1]
     slopes, inside = np.zeros((len(axes), *values.shape), np.float32), known.copy()
     for slope, axis in zip(slopes, axes, strict=True):
@@ -139,14 +142,17 @@ def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> lis
                 # Scharr's weights, with which an oblique edge keeps its direction.
                 across = slope.swapaxes(1, other + 1)
                 across[:, 1:-1] += 0.3 * (across[:, 2:] + across[:, :-2])
+    flat, sides = slopes.reshape(-1, *known.shape), [1, *(min(_WIDE, length) for length in known.shape)]
+    means = ndimage.uniform_filter(np.concatenate([flat * inside, inside[None]]), sides)
+    flat -= means[:-1] / means[-1].clip(0.01)
     slopes *= inside
     energy = _energy(slopes)[0]
-    usual = np.mean(energy, tuple(range(1, energy.ndim)), where=counted, keepdims=True)
-    slopes /= np.sqrt(energy + _FAINT * usual + 1e-12)
-    squares = slopes * slopes
-    shears = [slopes[a] * slopes[b] for a, b in itertools.combinations(range(len(axes)), 2)]
+    usual = np.mean(energy, tuple(range(1, energy.ndim)), where=counted, keepdims=True) + 1e-12
+    even, kept = (slopes / np.sqrt(energy + share * usual) for share in (_FAINT, _STRONG))
+    squares = even * even
+    shears = [even[a] * even[b] for a, b in itertools.combinations(range(len(axes)), 2)]
     stretches = [(squares[:k].sum(0) - k * squares[k]) / (2 * k * (k + 1)) ** 0.5 for k in range(1, len(axes))]
-    return [np.concatenate(shears + stretches), slopes.reshape(-1, *known.shape)]
+    return [np.concatenate(shears + stretches), kept.reshape(-1, *known.shape)]
 
 
 def _holds(first: np.ndarray, second: np.ndarray, edges: list[np.ndarray], extends: np.ndarray) -> np.ndarray:

@@ -68,7 +68,8 @@ def judge(
     } | runners_up
     evidence |= descriptive_figures(terms, views, pose, freedom)
     if not found:
-        return Quality(evidence, f"the images have too little in view of each other: {_next_step(terms)}", math.inf)
+        seen = f"only {evidence['overlap']:.0%} of the foreground is in view in both images, too little to judge"
+        return Quality(evidence, f"{seen}: {_next_step(terms)}", math.inf)
     best = max(found, key=lambda each: each.significance)
     evidence["hold"] = _hold(pair, pose, freedom, best)
     reason = None if lenient else _other_motion(terms, pose, freedom, found)

@@ -30,8 +30,8 @@ _CELLS = {True: (48**2, 96**2, 192**2), False: (20**3, 32**3, 50**3)}
 _REACH = {True: 5, False: 2}
 # In cells: a vote agrees if it is for no shift, for a neighbour of that, or for one a little further.
 _RADII = {True: (0.5, 1.2, 2.1), False: (0.5, 1.2, 1.5)}
-# Most of a picture may be empty, so the half and the quarter of the blocks that match best are counted alone too.
-_SHARES = 1, 1 / 2, 1 / 4
+# Most of a picture may be empty, so these shares of the blocks, those that match best, are each counted.
+_SHARES = 1, 1 / 2, 1 / 4, 1 / 8
 
 
 class Votes:
@@ -74,6 +74,11 @@ class Votes:
     def support(self) -> float:
         """The share of what the blocks show that lies in those which vote for no shift at all."""
         return float(np.average(np.abs(self.steps).max(1) <= 0.5, weights=self.found.contrast + 1e-9))
+
+    @property
+    def match(self) -> float:
+        """The blocks' mean correlation where the transform puts them."""
+        return float(self.found.maps[:, *self.window // 2].mean())
 
     @cached_property
     def significance(self) -> float:

@@ -56,7 +56,7 @@ def check_deformation(terms: Terms, grid: Grid, transform: Transform, linear: Qu
         and not pair.is_planar
     ):
         reason = doubt(terms, linear.evidence | {"significance": SIGNIFICANT})
-    return Quality(linear.evidence | evidence, reason or _doubt(evidence), None, linear.votes)
+    return Quality(linear.evidence | evidence, _doubt(evidence) or reason, None, linear.votes)
 
 
 def _spread_over(values: np.ndarray, shape: Sequence[int]) -> Tensor:

@@ -16,7 +16,7 @@ from torchmi.settings import Progress
 
 # Two poses agree if they lie within this many error bars. An error bar from some fifty blocks is itself uncertain, so
 # one that is up to the second factor wider may belong to the more exact form.
-_AGREEING, _AS_EXACT = 2.0, 1.5
+_AGREEING, _AS_EXACT = 3.0, 1.5
 
 
 def refine(
@@ -40,8 +40,10 @@ def refine(
             model, levels, history, bar = other, [*levels, trial], history + record, sharper
             rest = decide.completing(terms, model.pose, trial)
     levels, history = levels + rest, history + fit(model, terms, rest)
-    if (rest or bar is None) and not terms.settings.is_deformable:
+    if (rest or bar is None) and terms.settings.histogram == "parzen" and not terms.settings.is_deformable:
         bar = _error_bar(model)
+    # A fit also stops short of the optimum, by up to its tolerance.
+    bar = bar and float(np.hypot(bar, levels[-1].limits["tolerance"] * pair.pyramids[1].zoom / 3))
     searched = [each for each in start.history if each.spacing > levels[0].spacing and terms.settings.levels is None]
     return model.pose, levels, list({record.spacing: record for record in searched + history}.values()), bar
 

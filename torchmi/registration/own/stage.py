@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -11,6 +12,7 @@ import torch
 from torchmi.optim.parameters import assign, flat
 from torchmi.registration import decide
 from torchmi.registration.confidence.status import RUNNERS_UP, judge
+from torchmi.registration.confidence.votes import vote
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import fit, within
 from torchmi.registration.engine.increments import Freedom
@@ -25,6 +27,7 @@ from torchmi.registration.plan import COARSE_TOLERANCE, LevelPlan
 from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.registration.search.choice import Start
 from torchmi.registration.search.rounds import settle
+from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.matrices import is_linear
@@ -35,6 +38,8 @@ LinearStage = Callable[[np.ndarray, Freedom, Progress], Alignment]
 
 # A mean over an overlap that is smaller than this share of another can be lower by chance.
 _SIMILAR_OVERLAP = 0.8
+# A fit that is a fifth of a pixel off loses about this much of the blocks' match.
+_AS_GOOD = 0.99
 
 
 def fit_layer(
@@ -77,7 +82,11 @@ def fit_layer(
             levels = levels[-1:]
     if not model.is_matrix:
         levels = [replace(level, sides=(0,)) for level in levels]
-    history = fit(model, objective, levels, within(progress, 0.5, 1.0))
+    schedules = [levels]
+    if levels[0].views != AS_THEY_ARE and not is_complete and parts.similarity is None:
+        # A matrix that leaves a misfit could not tell whether the images as they are would mislead.
+        schedules.append([replace(level, views=AS_THEY_ARE) for level in levels])
+    levels, history = _best_schedule(model, terms, objective, schedules, within(progress, 0.5, 1.0))
     layer.cpu().requires_grad_(False)
 
     pose, judged = model.pose, terms if model.is_matrix else terms.using(transform="bspline")
@@ -92,6 +101,25 @@ def fit_layer(
     earlier = [] if linear is None else [each for each in linear.history if each.spacing > history[0].spacing]
     history = list({record.spacing: record for record in earlier + history}.values())
     return transform, Alignment(pose, [*([] if linear is None else linear.levels), *levels], history, quality)
+
+
+def _best_schedule(
+    model: Weights,
+    terms: Terms,
+    objective: Callable[[LevelPlan, np.ndarray | None], Objective],
+    schedules: list[list[LevelPlan]],
+    progress: Progress,
+) -> tuple[list[LevelPlan], list[LevelRecord]]:
+    """Fit by each schedule from the same weights, and keep the last unless the finest blocks match it less well."""
+    start, ends = flat(model.weights), []
+    for index, levels in enumerate(schedules):
+        assign(model.weights, start)
+        history = fit(model, objective, levels, within(progress, index / len(schedules), (index + 1) / len(schedules)))
+        votes = vote(terms.pair, model.transform, 0, math.inf) if len(schedules) > 1 else []
+        ends.append((votes[-1].match if votes else 0.0, flat(model.weights), levels, history))
+    _, weights, levels, history = ends[-1 if ends[-1][0] > _AS_GOOD * ends[0][0] else 0]
+    assign(model.weights, weights)
+    return levels, history
 
 
 def _start_from(

@@ -73,7 +73,7 @@ def mixtures(contrasts: list[list[ImagePyramid]]) -> list[list[ImagePyramid]]:
     first = contrasts[0]
     spacing = first[0].grid.radius / 5
     alike = [each for each in contrasts if all(a.grid.matches(b.grid) for a, b in zip(each, first, strict=True))]
-    coarse = np.stack([fixed.level(spacing).spline.coefficients.cpu().numpy().ravel() for fixed, _ in alike])
+    coarse = np.stack([voxels_of(fixed.level(spacing).spline).cpu().numpy().ravel() for fixed, _ in alike])
     directions = np.linalg.eigh(np.atleast_2d(np.cov(coarse)))[1].T[::-1][:MOST_LEADING]
 
     def mixed(shares: np.ndarray, side: int) -> ImagePyramid:

@@ -115,7 +115,7 @@ class _Search:
     def _winner(self, views: Views, found: list[Candidate], others: Iterable[Start]) -> Start:
         """The candidate with the best score, unless the blocks clearly prefer a pose that the score overlooks."""
         start = self._against_symmetries(views, found)
-        if self._is_settled(start.pose):
+        if self._is_settled(start.pose) or self._mirror(found):
             return start
         rest = [each.pose for each in found if self.pair.are_apart(start.pose, each.pose)]
         poses = [start.pose, *(each for each in rest if not is_mirrored(each, self.given))]
@@ -197,17 +197,24 @@ class _Search:
         """The winner, after it has met the poses that a nearly symmetric or repetitive foreground would fit too."""
         pair, given = self.pair, self.given
         start = chosen(pair, views, found, given)
-        flips = [*filter(self.bound.allows, candidates.symmetric(pair, pair.affine_of(start.pose), self.freedom))]
-        if flips:
-            poses, least = np.stack([start.pose, *flips]), _LEAST_SYMMETRY[pair.is_planar]
-            again = ranked(self.terms, views, candidates.level_with(pair, poses, given), self.freedom, 1, least, True)
-            if [each.origin for each in again] != [0]:
-                winner = next(each for each in found if each.pose is start.pose)
-                again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
-                found = again + [each for each in found if each is not winner]
-                start = chosen(pair, views, found, given)
+        # A new winner has symmetries of its own.
+        for _ in range(2):
+            flips = filter(self.bound.allows, candidates.symmetric(pair, pair.affine_of(start.pose), self.freedom))
+            if len(poses := candidates.level_with(pair, np.stack([start.pose, *flips]), given)) == 1:
+                break
+            again = ranked(self.terms, views, poses, self.freedom, 1, _LEAST_SYMMETRY[pair.is_planar], is_test=True)
+            if [each.origin for each in again] == [0]:
+                break
+            winner = next(each for each in found if each.pose is start.pose)
+            again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
+            found = again + [each for each in found if each is not winner]
+            start = chosen(pair, views, found, given)
+            if not pair.are_apart(start.pose, winner.pose):
+                break
         if start.runners_up["rival"] > _NEAR_TIE:
-            found = [each for each in found if is_mirrored(each.pose, given) or not self._beats(start.pose, each.pose)]
+            found = [
+                each for each in found if is_mirrored(each.pose, given) or not self._outvotes(start.pose, each.pose)
+            ]
             start = chosen(pair, views, found, given)
         if start.runners_up.get("mirror", 0) > 1 and not self._mirror(found):
             return start._replace(runners_up=start.runners_up | {"mirror": 1.0})
@@ -245,6 +252,9 @@ class _Search:
 
     def _has_most(self, pose: np.ndarray) -> bool:
         return self._is_convincing(pose) and self._voted(pose)[-1].support > _MOST_BLOCKS
+
+    def _outvotes(self, pose: np.ndarray, other: np.ndarray) -> bool:
+        return self._beats(pose, other) and not self._is_convincing(other)
 
     def _beats(self, pose: np.ndarray, other: np.ndarray, factor: float = _CLEARLY) -> bool:
         """Dust and a lamp's falloff win the votes of empty blocks, so of two convincing poses the support decides."""
