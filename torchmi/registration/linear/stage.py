@@ -46,15 +46,17 @@ def align(
             quality = quality._replace(reason=f"the fit leads {bound.moved(pose):.3g} from the start: raise max_shift")
         return Alignment(held, levels, history, quality)
 
-    found, last, is_sound = None, None, False
+    found, last, least = None, None, 0.0
     for start in starts(terms, settings.search, freedom, given, hint):
         if is_automatic and settings.search in ("none", "centres") and settings.levels is None:
             start = settle(terms, start, freedom)
-        is_same = last and (start.pose is last.pose or (is_sound and not pair.are_apart(start.pose, last.pose)))
+        is_same = last and (
+            start.pose is last.pose or (least == SIGNIFICANT and not pair.are_apart(start.pose, last.pose))
+        )
         if found and is_same:
             found = found._replace(quality=_against(terms, found.quality, start.runners_up))
-        elif (other := refined(start)).quality.significance >= SIGNIFICANT or not is_sound:
-            found, last, is_sound = other, start, other.quality.significance >= SIGNIFICANT
+        elif (other := refined(start)).quality.significance >= least:
+            found, last, least = other, start, min(other.quality.significance, SIGNIFICANT)
         if found and found.quality.is_convincing:
             break
     assert found is not None

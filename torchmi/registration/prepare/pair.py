@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from torchmi.registration.prepare import schedule
 from torchmi.registration.prepare.channels import MOST_LEADING, mixtures
 from torchmi.registration.prepare.foreground import Foreground
 from torchmi.registration.prepare.inputs import SIDES, Inputs
-from torchmi.registration.prepare.pyramid import BlankImage, Cleaning, ImagePyramid
+from torchmi.registration.prepare.pyramid import BlankImage, Cleaning, ImagePyramid, within_scene
 from torchmi.registration.prepare.source import InMemory
 from torchmi.registration.prepare.views import View
 from torchmi.similarity.estimator import Level
@@ -50,7 +51,13 @@ class Pair:
         known: dict[int, ImagePyramid] | None = None,
     ) -> Pair:
         """Prepare each contrast that is not blank. `known` keeps the fixed images, by contrast, for another call."""
-        known = {} if known is None else known
+        known, contrasts = {} if known is None else known, [inputs, *inputs.others]
+        if cleaning.scene_only and len(contrasts) > MOST_LEADING:
+            # Channels are mixed on one grid, so the first one's scene serves all that lie on its own.
+            cleaning, grids = replace(cleaning, scene_only=False), [each.grid for each in inputs.images]
+            masks = [within_scene(InMemory(inputs.images[side]), 0, inputs.masks[side]) for side in (0, 1)]
+            is_alike = (all(a.grid.matches(b) for a, b in zip(each.images, grids, strict=True)) for each in contrasts)
+            contrasts = [c._replace(masks=masks) if alike else c for c, alike in zip(contrasts, is_alike, strict=True)]
 
         def prepare(index: int, contrast: Inputs, side: int) -> ImagePyramid:
             if side == 0 and index in known:
@@ -62,7 +69,7 @@ class Pair:
             return known.setdefault(index, pyramid) if side == 0 else pyramid
 
         found, errors = [], []
-        for index, contrast in enumerate((inputs, *inputs.others)):
+        for index, contrast in enumerate(contrasts):
             try:
                 found.append(map_threads(partial(prepare, index, contrast), 2, inputs.device))
             except BlankImage as error:

@@ -97,7 +97,7 @@ class ImagePyramid:
     ) -> None:
         grid, denoise = source.grids[stored], cleaning.denoise
         if cleaning.scene_only:
-            mask = _within_scene(source, stored, mask)
+            mask = within_scene(source, stored, mask)
         window, order, self.grid = _standard_view(grid, mask)
         self._order, self._flipped = order, [axis for axis, kept in enumerate(window) if kept.step < 0]
         self._window, self._degree, self._denoise, self._dtype, self._device = window, degree, denoise, dtype, device
@@ -274,7 +274,7 @@ def _read(source: Source, stored: int, window: tuple[slice, ...], order: tuple[i
     return voxels[tuple(slice(None, None, each.step) for each in kept)].transpose(order)
 
 
-def _within_scene(source: Source, stored: int, mask: np.ndarray | None) -> np.ndarray | None:
+def within_scene(source: Source, stored: int, mask: np.ndarray | None) -> np.ndarray | None:
     """The mask without the camera's parts, unless it has nothing else."""
     window, order, grid = _standard_view(source.grids[stored], None)
     if (scene := scene_mask(_read(source, stored, window, order), grid.spacing)) is None:

@@ -127,9 +127,9 @@ def symmetric(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:
         return flips
     correlator = Correlator(pair.pyramids, scale_of(pose[:-1, :-1]), _NEAR[True][0].cells)
     flipped = correlator.best_shifts(np.concatenate([pose[None], flips])[:, :-1, :-1])
-    second = (each[1:] for each in correlator.best_few(pose[:-1, :-1], 2))
-    poses, scores = map(np.concatenate, zip(flipped, second, strict=True))
-    return poses[1:][scores[1:] > _PROMISING * scores[0]]
+    poses, scores = map(np.concatenate, zip(flipped, correlator.best_few(pose[:-1, :-1], _SHIFTS), strict=True))
+    is_other = [pair.are_apart(pose, each) for each in poses]
+    return poses[1:][((scores > _PROMISING * scores[0]) & is_other)[1:]]
 
 
 def _flipped(pair: Pair, pose: np.ndarray) -> np.ndarray:

@@ -101,6 +101,8 @@ class _Search:
         start = self._winner(views, found, itertools.chain(close, self._at_edges()))
         if may_stop and self._is_promising(start.pose):
             yield start
+        if may_stop:
+            yield from self._by_spots()
 
         # A smooth picture has little detail, but its intensities lead from afar.
         more = np.stack([each.pose for each in plain]) if by_edges else simple
@@ -108,7 +110,9 @@ class _Search:
         # A wide search also finds more false matches, which a volume's score does not allow for.
         if not may_stop or by_edges or self._beats(self._best(wider), self._best(found), 1.0) or self._mirror(wider):
             found = wider
-        last = self._winner(views, found, itertools.chain([start], self._last_resorts()))
+        last = self._winner(
+            views, found, itertools.chain([start], [] if may_stop else self._by_spots(), self._at_a_slant())
+        )
         is_new = pair.are_apart(start.pose, last.pose) or self._beats(last.pose, start.pose)
         yield last if is_new else start._replace(runners_up=last.runners_up)
 
@@ -140,13 +144,14 @@ class _Search:
     def _at_edges(self) -> Iterator[Start]:
         yield from self._as_found(candidates.at_edges(self.pair, self.bound))
 
-    def _last_resorts(self) -> Iterator[Start]:
-        """For images of a few spots, and then for a picture taken at a slant."""
-        if spots := candidates.by_spots(self.pair, self.bound, self.freedom):
-            spacing = spots[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
-            for start in self._as_found(spots[0]):
-                yield (start := start._replace(spacing=spacing, is_plain=True))
-                yield from self._grown(start)
+    def _by_spots(self) -> list[Start]:
+        """Images of a few spots have no edges to speak of, and a coarse pose misses them all."""
+        if (found := candidates.by_spots(self.pair, self.bound, self.freedom)) is None:
+            return []
+        spacing = found[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
+        return [each._replace(spacing=spacing, is_plain=True) for each in self._as_found(found[0])]
+
+    def _at_a_slant(self) -> Iterator[Start]:
         slanted = candidates.tilted(self.pair, self.bound, self.freedom)
         while max(map(significance, self._votes.values())) < SIGNIFICANT and (pose := next(slanted, None)) is not None:
             yield from self._grown(Start(pose, {}))
