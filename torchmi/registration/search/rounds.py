@@ -101,6 +101,8 @@ class _Search:
         start = self._winner(views, found, itertools.chain(close, self._at_edges()))
         if may_stop and self._is_promising(start.pose):
             yield start
+        if may_stop:
+            yield from self._by_spots()
 
         # A smooth picture has little detail, but its intensities lead from afar.
         more = np.stack([each.pose for each in plain]) if by_edges else simple
@@ -108,14 +110,16 @@ class _Search:
         # A wide search also finds more false matches, which a volume's score does not allow for.
         if not may_stop or by_edges or self._beats(self._best(wider), self._best(found), 1.0) or self._mirror(wider):
             found = wider
-        last = self._winner(views, found, itertools.chain([start], self._last_resorts()))
+        last = self._winner(
+            views, found, itertools.chain([start], [] if may_stop else self._by_spots(), self._at_a_slant())
+        )
         is_new = pair.are_apart(start.pose, last.pose) or self._beats(last.pose, start.pose)
         yield last if is_new else start._replace(runners_up=last.runners_up)
 
     def _winner(self, views: Views, found: list[Candidate], others: Iterable[Start]) -> Start:
         """The candidate with the best score, unless the blocks clearly prefer a pose that the score overlooks."""
         start = self._against_symmetries(views, found)
-        if self._is_settled(start.pose):
+        if self._is_settled(start.pose) or self._mirror(found):
             return start
         rest = [each.pose for each in found if self.pair.are_apart(start.pose, each.pose)]
         poses = [start.pose, *(each for each in rest if not is_mirrored(each, self.given))]
@@ -140,13 +144,14 @@ class _Search:
     def _at_edges(self) -> Iterator[Start]:
         yield from self._as_found(candidates.at_edges(self.pair, self.bound))
 
-    def _last_resorts(self) -> Iterator[Start]:
-        """For images of a few spots, and then for a picture taken at a slant."""
-        if spots := candidates.by_spots(self.pair, self.bound, self.freedom):
-            spacing = spots[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
-            for start in self._as_found(spots[0]):
-                yield (start := start._replace(spacing=spacing, is_plain=True))
-                yield from self._grown(start)
+    def _by_spots(self) -> list[Start]:
+        """Images of a few spots have no edges to speak of, and a coarse pose misses them all."""
+        if (found := candidates.by_spots(self.pair, self.bound, self.freedom)) is None:
+            return []
+        spacing = found[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
+        return [each._replace(spacing=spacing, is_plain=True) for each in self._as_found(found[0])]
+
+    def _at_a_slant(self) -> Iterator[Start]:
         slanted = candidates.tilted(self.pair, self.bound, self.freedom)
         while max(map(significance, self._votes.values())) < SIGNIFICANT and (pose := next(slanted, None)) is not None:
             yield from self._grown(Start(pose, {}))
@@ -197,17 +202,24 @@ class _Search:
         """The winner, after it has met the poses that a nearly symmetric or repetitive foreground would fit too."""
         pair, given = self.pair, self.given
         start = chosen(pair, views, found, given)
-        flips = [*filter(self.bound.allows, candidates.symmetric(pair, pair.affine_of(start.pose), self.freedom))]
-        if flips:
-            poses, least = np.stack([start.pose, *flips]), _LEAST_SYMMETRY[pair.is_planar]
-            again = ranked(self.terms, views, candidates.level_with(pair, poses, given), self.freedom, 1, least, True)
-            if [each.origin for each in again] != [0]:
-                winner = next(each for each in found if each.pose is start.pose)
-                again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
-                found = again + [each for each in found if each is not winner]
-                start = chosen(pair, views, found, given)
+        # A new winner has symmetries of its own.
+        for _ in range(2):
+            flips = filter(self.bound.allows, candidates.symmetric(pair, pair.affine_of(start.pose), self.freedom))
+            if len(poses := candidates.level_with(pair, np.stack([start.pose, *flips]), given)) == 1:
+                break
+            again = ranked(self.terms, views, poses, self.freedom, 1, _LEAST_SYMMETRY[pair.is_planar], is_test=True)
+            if [each.origin for each in again] == [0]:
+                break
+            winner = next(each for each in found if each.pose is start.pose)
+            again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
+            found = again + [each for each in found if each is not winner]
+            start = chosen(pair, views, found, given)
+            if not pair.are_apart(start.pose, winner.pose):
+                break
         if start.runners_up["rival"] > _NEAR_TIE:
-            found = [each for each in found if is_mirrored(each.pose, given) or not self._beats(start.pose, each.pose)]
+            found = [
+                each for each in found if is_mirrored(each.pose, given) or not self._outvotes(start.pose, each.pose)
+            ]
             start = chosen(pair, views, found, given)
         if start.runners_up.get("mirror", 0) > 1 and not self._mirror(found):
             return start._replace(runners_up=start.runners_up | {"mirror": 1.0})
@@ -245,6 +257,9 @@ class _Search:
 
     def _has_most(self, pose: np.ndarray) -> bool:
         return self._is_convincing(pose) and self._voted(pose)[-1].support > _MOST_BLOCKS
+
+    def _outvotes(self, pose: np.ndarray, other: np.ndarray) -> bool:
+        return self._beats(pose, other) and not self._is_convincing(other)
 
     def _beats(self, pose: np.ndarray, other: np.ndarray, factor: float = _CLEARLY) -> bool:
         """Dust and a lamp's falloff win the votes of empty blocks, so of two convincing poses the support decides."""
