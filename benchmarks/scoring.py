@@ -44,7 +44,7 @@ def foreground_points(image: nibabel.Nifti1Image) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Labels:
-    """Two files of labels. `scored` lists those that count; by default, all but 0 in the fixed volume, or in both pictures."""
+    """Two files of labels. `scored` lists those that count; by default all but 0, if both pictures have it."""
 
     fixed: Path
     moving: Path

@@ -147,6 +147,12 @@ def test_a_flow_on_a_coarse_lattice_lands_on_the_fixed_grid():
     assert flow.steps[0].lattice.shape != SHAPE == torchmi.apply(flow, coarse).shape
 
 
+def test_max_shift_bounds_the_deformation_too():
+    result = register(bent(texture(), 0 * BUMP, 4 * BUMP), texture(), "bspline", linear="translation", max_shift=2)
+    assert 1.5 < np.linalg.norm(sent(result, POINTS) - POINTS, axis=-1).max() < 2.001
+    assert "raise max_shift" in result.reason and result.settings.max_shift == 2
+
+
 EYE = np.eye(12, dtype=int)
 
 

@@ -24,8 +24,8 @@ from torchmi.transforms.lattice import index_points
 
 # Each by whether the image is a volume. Voxels along its longest side, in rounds that each start where the last ended:
 _ACROSS = (48, 68, 96), (24, 34, 48)
-# In those voxels, a cell's side and its longest shift. Together the rounds reach a quarter of the image.
-_CELL, _REACH = (4, 3), (6, 3)
+# In those voxels, a cell's side, and its longest shift in each round. The first reaches a fifth of the image.
+_CELL, _REACHES = (4, 3), ((10, 6, 6), (5, 3, 3))
 # What a squared strain of 1 between two cells costs, where unrelated descriptors cost about 0.3. A plane's cells have
 # fewer voxels and neighbours to outvote a chance match.
 _STRAIN = 0.2, 0.06
@@ -49,10 +49,11 @@ def search_motion(
     """
     box, is_volume = pair.pyramids[0].grid, not pair.pyramids[0].is_flat
     extends = ~pair.pyramids[0].thin_axes
-    cell, reach = np.where(extends, _CELL[is_volume], 1), _REACH[is_volume] * extends
+    cell, free = np.where(extends, _CELL[is_volume], 1), extends.copy()
     if splines.direction is not None:
-        reach *= np.arange(box.ndim) == np.abs(np.linalg.solve(box.affine[:-1, :-1], splines.direction)).argmax()
+        free &= np.arange(box.ndim) == np.abs(np.linalg.solve(box.affine[:-1, :-1], splines.direction)).argmax()
     for index, across in enumerate(_ACROSS[is_volume]):
+        reach = _REACHES[is_volume][index] * free
         size = max(float((box.spacing * box.shape)[extends].max()) / across, level.finest)
         counts = np.maximum(np.rint(box.spacing * box.shape / size / cell), 1).astype(int) ** extends
         voxels = centred_grid(box, counts * cell + 2 * reach, size / box.spacing)
@@ -91,7 +92,7 @@ def _costs(
 
 
 def smoothest(costs: Tensor, price: float) -> Tensor:
-    """For (*cells, *shifts) costs, the flat index of each cell's shift, if neighbours pay `price` by squared difference.
+    """For (*cells, *shifts) costs, the flat index of each cell's shift. Neighbours pay `price` a squared step.
 
     Each cell's choice is the best over a tree that joins it to all the others, axis by axis. Of equal ones it is the
     shortest.

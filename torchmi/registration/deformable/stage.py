@@ -36,15 +36,19 @@ from torchmi.transforms.linear import Linear
 from torchmi.transforms.matrices import linear_part, steps_of
 from torchmi.transforms.regularisers import roughness
 
-# The penalties' weights, with lengths in the level's voxels. Diffusion is by whether the image is a volume: in a plane,
-# few neighbours outvote a chance match.
-_DIFFUSION = 0.6, 0.07
+# The penalties' weights, with lengths in the level's voxels.
+_DIFFUSION = 0.07
+# In a plane, few neighbours outvote a chance match. So much more is paid there if the blocks match nowhere.
+_PLANAR_DIFFUSION = 1.0
 _BENDING = 0.25
-# Two contrasts disagree about fine detail. In the finest voxels.
-_BENDING_ACROSS_CONTRASTS = 10.0
+# Two contrasts disagree about fine detail, which is all that is left once they match. In the finest voxels, where the
+# blocks match nowhere and everywhere.
+_BENDING_ACROSS_CONTRASTS = 4.0, 64.0
 _FOLDING = 10.0
 # In voxels of the level: how far a step is spread.
 _SPREAD = 1.5
+# And from what length on a motion is large.
+_LARGE = 3.0
 # The similarity, the roughness and the squeezing come before the user's terms.
 _USUAL_TERMS = 3
 
@@ -100,8 +104,10 @@ class Deformation:
         term, name = match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
             match.choose(settings.measure, parts, start, splines.layer.weights)
-        across = _BENDING_ACROSS_CONTRASTS * (match.unlike * level.finest / level.spacing) ** 2
-        diffusion = settings.smoothness * _DIFFUSION[not pair.pyramids[0].is_flat]
+        across = float(np.interp((1 - self._support.unmatched) ** 2, (0, 1), _BENDING_ACROSS_CONTRASTS))
+        across *= (match.unlike * level.finest / level.spacing) ** 2
+        planar = _PLANAR_DIFFUSION * self._support.unmatched**2 * pair.pyramids[0].is_flat
+        diffusion = settings.smoothness * (_DIFFUSION + planar)
         bending = settings.smoothness * (_BENDING + across)
         if len(term) and settings.measure == "auto":
             shared = -float(match.information(match.warped, term.fixed, term.inside))
@@ -114,18 +120,18 @@ class Deformation:
         # The measure is a mean over the samples and the penalties over the image, which a mask makes differ.
         whole = math.prod(splines.layer.grid.shape) * abs(np.linalg.det(splines.layer.grid.affine))
         stiffness = max(float(whole / max(len(match.term), 1) / abs(np.linalg.det(level.grid.affine))), 1.0)
-        rough = self._roughness(diffusion, bending * level.spacing**2)
+        rough = self._roughness(diffusion, bending * level.spacing**2, _LARGE * level.spacing)
         objective = Objective([term, rough, _of_field(squeeze)], [1, stiffness, stiffness * _FOLDING], name)
         objective = self._guided(objective, level, start)
         objective.bins = level.bins
         return objective
 
-    def _roughness(self, diffusion: float, bending: float) -> PenaltyTerm:
-        """The bending of the splines, and the diffusion of what this level adds to them.
+    def _roughness(self, diffusion: float, bending: float, large: float) -> PenaltyTerm:
+        """The bending of the splines, and the diffusion of all but the `large` motion that they came with.
 
-        A fine level sees too little of a large motion to hold it, and would else let it spring back.
+        A fine level sees too little of such motion to hold it, and would else let it spring back.
         """
-        splines, origin = self.splines, self.splines.origin.requires_grad_()
+        splines, origin = self.splines, self.splines.spreading(large)(self.splines.origin).requires_grad_()
         with torch.enable_grad():
             paid = roughness(splines.layer.using(origin), diffusion=diffusion)
             pull = torch.autograd.grad(paid, origin)[0].flatten()
@@ -164,7 +170,7 @@ class Deformation:
             match = self._support.match(splines.transform())
             if level in self._searched:
                 losses, match = self._challenged(objective, level, match) or (losses, match)
-            if self._is_judged and not self._support.accepts(match):
+            if not self._support.accepts(match, self._is_judged):
                 splines.layer.weights.copy_(before)
                 self.followed[-1] = replace(self.followed[-1], kept=0.0)
         self.followed[-1] = replace(self.followed[-1], at_bound=splines.is_at_bound)
@@ -173,7 +179,7 @@ class Deformation:
     def _challenged(
         self, objective: Objective, level: SplineLevel, match: np.ndarray
     ) -> tuple[list[float], np.ndarray] | None:
-        """Fit a level again from a searched start. If the blocks then `match` better, keep that and give its figures."""
+        """Fit a level again from a searched start. If that beats the blocks' `match`, keep it and give its figures."""
         splines, weights = self.splines, self.splines.layer.weights
 
         def guides() -> float:

@@ -42,9 +42,14 @@ class Support:
         self._first = self._last = self.match(pose)
         self._accepted: list[bool] = []
 
-    def accepts(self, found: np.ndarray) -> bool:
+    @property
+    def unmatched(self) -> float:
+        """From 0 to 1, what the blocks' correlation lacks under the last transform that was accepted."""
+        return 1 - max(float(known.mean()), 0.0) if len(known := _known(self._last)) else 0.0
+
+    def accepts(self, found: np.ndarray, may_refuse: bool) -> bool:
         """Whether a `match` is no worse than the last one that was accepted, beyond chance."""
-        is_worse = is_better(self._last, found)
+        is_worse = may_refuse and is_better(self._last, found)
         self._last = self._last if is_worse else found
         self._accepted.append(not is_worse)
         return not is_worse
