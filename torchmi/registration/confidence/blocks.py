@@ -24,7 +24,7 @@ _BLOCKS = 48
 _LEAST_FILLED, _NARROWEST = 0.3, 5
 # An edge with this share of the usual energy counts half as much as the strongest: for its orientation, and its slope.
 _FAINT, _STRONG = 0.2, 4.0
-# In cells. A slope that is the same over this width is a lamp's falloff.
+# In cells. A picture's slope that is the same over this width is a lamp's falloff.
 _WIDE = 11
 # The weight of the slopes, which match up to their sign, beside that of the orientations, which match in any contrast.
 _SLOPES = 0.5
@@ -57,8 +57,6 @@ def overlap_grid(pair: Pair, host: int, pose: np.ndarray, count: float) -> Grid 
     node = coarse.spacing[extends].prod() / np.prod(coarse.shape, where=~extends)
     in_view = foreground.overlap(other.grid, pose)
     shared = foreground.region & in_view
-    if pair.foregrounds[1 - host].is_all and pair.volumes[1 - host] < 0.8 * pair.volumes[host]:
-        shared[shared] = pair.foregrounds[1 - host].holds(pose @ coarse.affine, np.argwhere(shared)) != 0
     shared = shared if np.count_nonzero(shared) * node > _FEW * finest ** extends.sum() else in_view
     if not shared.any():
         return None
@@ -90,7 +88,7 @@ def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transfo
     edges, weights = _cut(counted), counted[None].astype(np.float32)
     shifts = np.array(list(itertools.product(*(range(-each, each + 1) for each in reaches))))
     first, second = _features(own, own_known, counted), _features(other, known, counted)
-    own_energies = [_block_sums(_energy(each) * weights, edges) for each in first]
+    own_energies = [_block_sums(_energy(each) * weights, edges) for each in first[:2]]
 
     def correlation(group: int) -> np.ndarray:
         products = shifted_products(first[group] * weights, second[group], shifts, edges)
@@ -109,7 +107,7 @@ def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transfo
         padded,
         middles[kept],
         maps,
-        _holds(first[1] * weights, second[1], edges, shape > 1)[kept],
+        _holds(first[2] * weights, second[2], edges, shape > 1)[kept],
         own_energies[1][0][kept],
     )
 
@@ -130,7 +128,7 @@ def _read(
 
 
 def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> list[np.ndarray]:
-    """Which way the edges run, and the slopes themselves, in which a lone spot stands out."""
+    """Which way the edges run; the slopes, in which a lone spot stands out; and those with faint ones raised."""
     axes = [axis for axis in range(known.ndim) if known.shape[axis] > 1]
     slopes, inside = np.zeros((len(axes), *values.shape), np.float32), known.copy()
     for slope, axis in zip(slopes, axes, strict=True):
@@ -142,9 +140,10 @@ def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> lis
                 # Scharr's weights, with which an oblique edge keeps its direction.
                 across = slope.swapaxes(1, other + 1)
                 across[:, 1:-1] += 0.3 * (across[:, 2:] + across[:, :-2])
-    flat, sides = slopes.reshape(-1, *known.shape), [1, *(min(_WIDE, length) for length in known.shape)]
-    means = ndimage.uniform_filter(np.concatenate([flat * inside, inside[None]]), sides)
-    flat -= means[:-1] / means[-1].clip(0.01)
+    if len(axes) == 2:
+        flat, sides = slopes.reshape(-1, *known.shape), [1, *(min(_WIDE, length) for length in known.shape)]
+        means = ndimage.uniform_filter(np.concatenate([flat * inside, inside[None]]), sides)
+        flat -= means[:-1] / means[-1].clip(0.01)
     slopes *= inside
     energy = _energy(slopes)[0]
     usual = np.mean(energy, tuple(range(1, energy.ndim)), where=counted, keepdims=True) + 1e-12
@@ -152,7 +151,7 @@ def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> lis
     squares = even * even
     shears = [even[a] * even[b] for a, b in itertools.combinations(range(len(axes)), 2)]
     stretches = [(squares[:k].sum(0) - k * squares[k]) / (2 * k * (k + 1)) ** 0.5 for k in range(1, len(axes))]
-    return [np.concatenate(shears + stretches), kept.reshape(-1, *known.shape)]
+    return [np.concatenate(shears + stretches), *(each.reshape(-1, *known.shape) for each in (kept, even))]
 
 
 def _holds(first: np.ndarray, second: np.ndarray, edges: list[np.ndarray], extends: np.ndarray) -> np.ndarray:

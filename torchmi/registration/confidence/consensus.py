@@ -56,8 +56,10 @@ def weakest_hold(votes: Votes, increments: PoseIncrements) -> float:
     lengths, directions = np.linalg.eigh(np.einsum("ndk,ndl->kl", moves, moves))
     visible = lengths > 1e-6 * lengths[-1]
     even = moves @ (directions[:, visible] / np.sqrt(lengths[visible]))
-    holds = np.linalg.eigvalsh(np.einsum("ndk,nde,nel->kl", even, votes.found.holds, even))
-    return max(float(holds[0] / holds[-1]), 0.0) if holds[-1] > 0 else 0.0
+    # Noise cancels in the plain sum, but so do edges of opposite contrast; in the sum of squares neither does.
+    tensors = votes.found.holds, votes.found.holds @ votes.found.holds
+    plain, squared = (np.linalg.eigvalsh(np.einsum("ndk,nde,nel->kl", even, each, even)) for each in tensors)
+    return float(max(plain[0] / plain[-1], squared[0] / squared[-1] / 2, 0)) if plain[-1] > 0 else 0.0
 
 
 def _moves(votes: Votes, increments: PoseIncrements) -> np.ndarray:

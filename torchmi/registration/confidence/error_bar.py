@@ -12,7 +12,7 @@ from torchmi.transforms.homography import tangent
 
 _BLOCKS = 48
 _STRIDE = 97
-_CURVATURE_SAMPLES = 12_000
+_CURVATURE_SAMPLES = 8_000
 # In voxels: far enough for the change of the gradient to stand out of its noise, and within the narrowest peak.
 _NUDGE = 0.5
 

@@ -1,13 +1,14 @@
 """Whether a pose can be trusted, and if not, why and what to try."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from torchmi.registration.confidence.consensus import Consensus, bending, consensus, weakest_hold
 from torchmi.registration.confidence.figures import descriptive_figures
-from torchmi.registration.confidence.votes import CONVINCING, SIGNIFICANT, Votes, each_size, significance, vote
+from torchmi.registration.confidence.votes import CONVINCING, MOST, SIGNIFICANT, Votes, each_size, significance, vote
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import FREEDOMS, Freedom
 from torchmi.registration.engine.poses import increments_of
@@ -17,6 +18,8 @@ from torchmi.registration.prepare.views import Views
 RUNNERS_UP = "rival", "half_rotation", "mirror"
 # Scores that differ by less than this share do not tell two poses apart.
 _TIE = 0.05
+# A sweep of a picture's shifts that finds no other with this share of the score has found no chance match.
+_ALONE = 0.15
 # A motion that is held this much less firmly than another is held by noise and by the voxel grid alone.
 _FREE = 0.02
 # The blocks ask for another motion if it is this many times as significant, and longer than both these many voxels and
@@ -42,8 +45,12 @@ class Quality(NamedTuple):
 
     @property
     def is_convincing(self) -> bool:
-        """Whether a wider search could add nothing. Unlike images need only resemble, if no other pose came near."""
-        return (self.resemblance if self.evidence["rival"] < 1 / _BETTER else self.significance) >= CONVINCING
+        """Whether a wider search could add nothing. The less another pose came near, the fewer votes that takes."""
+        rival, is_picture = self.evidence["rival"], self.votes is not None and self.votes.ndim == 2
+        if is_picture and rival < _ALONE:
+            return self.significance >= SIGNIFICANT
+        resembles = rival < 1 / _BETTER and self.significance >= SIGNIFICANT / 2
+        return (self.resemblance if resembles else self.significance) >= CONVINCING
 
 
 def judge(
@@ -53,14 +60,15 @@ def judge(
     freedom: Freedom,
     runners_up: dict[str, float],
     error_bar: float | None = None,
+    known: Sequence[Votes] = (),
 ) -> Quality:
-    """Let the blocks vote on a (D+1, D+1) pose. `runners_up` are those of the search's `Start`.
+    """Let the blocks vote on a (D+1, D+1) pose. `runners_up` are those of the search's `Start`, and `known` as for `vote`.
 
     A pose that a deformation follows only has to be near, and may lack freedom.
     """
     pair, lenient = terms.pair.suited_to(pose), terms.settings.is_deformable
     increments = increments_of(pair, freedom, pose)
-    found = vote(pair, pose, len(increments), lenient=lenient)
+    found = vote(pair, pose, len(increments), lenient=lenient, known=known)
     evidence = {
         "significance": significance(found, lenient),
         "resemblance": significance(found, True),
@@ -72,7 +80,7 @@ def judge(
         return Quality(evidence, f"{seen}: {_next_step(terms)}", math.inf)
     best = max(found, key=lambda each: each.significance)
     evidence["hold"] = _hold(pair, pose, freedom, best)
-    reason = None if lenient else _other_motion(terms, pose, freedom, found)
+    reason = None if lenient or best.support > MOST else _other_motion(terms, pose, freedom, found)
     reason = reason or doubt(terms, evidence)
     if evidence["hold"] < _FREE or evidence["resemblance"] < SIGNIFICANT / 2:
         error_bar = math.inf

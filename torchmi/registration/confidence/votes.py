@@ -8,7 +8,7 @@ significance is minus its logarithm to base 10, as in the a-contrario tests of M
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,8 @@ SIGNIFICANT = 5.0
 """More than the search reaches between unrelated images; `python -m benchmarks.chance` measures that."""
 CONVINCING = 12.0
 """So many blocks agree that no other pose need be looked for."""
+MOST = 2 / 3
+"""With this `support`, a pose leaves no room for a better one."""
 
 # By whether an image is flat: the cells of its overlap from coarse to fine, and by how many a block is shifted.
 _CELLS = {True: (48**2, 96**2, 192**2), False: (20**3, 32**3, 50**3)}
@@ -106,7 +108,7 @@ class Votes:
         return _figure(gammaincc(len(ranks), -np.log(ranks).sum())) if len(ranks) else 0.0
 
 
-def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int) -> Iterator[Votes]:
+def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int, skipped: int = 0) -> Iterator[Votes]:
     """The votes on a (D+1, D+1) pose or any transform, with ever finer cells until they are the voxels."""
     pose = transform if isinstance(transform, np.ndarray) else matrix_of(transform, pair.pyramids[0].grid)
     pair = pair.leading.suited_to(pose)
@@ -115,24 +117,30 @@ def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int) ->
     if host:
         transform = pose = np.linalg.inv(pose)
     is_flat, shape = pair.pyramids[host].is_flat, None
-    for count in _CELLS[is_flat]:
+    for index, count in enumerate(_CELLS[is_flat]):
         grid = overlap_grid(pair, host, pose, count)
         if grid is None or grid.shape == shape:
             return
         shape = grid.shape
-        if found := correlate(pair, host, grid, transform, _REACH[is_flat]):
+        if index >= skipped and (found := correlate(pair, host, grid, transform, _REACH[is_flat])):
             yield Votes(found, parameters, pose if host else None)
 
 
 def vote(
-    pair: Pair, transform: np.ndarray | Transform, parameters: int, enough: float = CONVINCING, lenient: bool = False
+    pair: Pair,
+    transform: np.ndarray | Transform,
+    parameters: int,
+    enough: float = CONVINCING,
+    lenient: bool = False,
+    known: Sequence[Votes] = (),
 ) -> list[Votes]:
-    """The votes with ever finer cells, until one size's significance is `enough`. Empty without an overlap."""
-    found = []
-    for votes in each_size(pair, transform, parameters):
+    """The votes with ever finer cells, until one size's significance is `enough`. Empty without an overlap.
+
+    `known` are those of the first sizes, if they have been counted.
+    """
+    found, finer = list(known), each_size(pair, transform, parameters, len(known))
+    while significance(found, lenient) < enough and (votes := next(finer, None)):
         found.append(votes)
-        if significance([votes], lenient) >= enough:
-            break
     return found
 
 

@@ -48,13 +48,10 @@ def check_deformation(terms: Terms, grid: Grid, transform: Transform, linear: Qu
     plan = next((each for each in plans[::-1] if each.samples <= _MOST_SAMPLES), plans[0])
     before, after = (Match(pair, plan, each) for each in (layer_for(pose, grid.centre, grid.radius), transform))
     evidence = _volumes(pair, transform, plans[-1].grid, pair.affine_of(pose)) | _matches(pair, before, after)
-    reason = linear.reason
-    if (
-        reason
-        and evidence["mismatch"] < _CONVINCING_MISMATCH
-        and evidence["deformed_correlation"] > _CONVINCING_CORRELATION
-        and not pair.is_planar
-    ):
+    reason, correlation = linear.reason, evidence["deformed_correlation"]
+    matches = evidence["mismatch"] < _CONVINCING_MISMATCH and correlation > _CONVINCING_CORRELATION
+    if reason and matches and linear.significance >= SIGNIFICANT / 2:
+        # Every block was fitted, so a good match alone proves nothing. It can make up half of the evidence.
         reason = doubt(terms, linear.evidence | {"significance": SIGNIFICANT})
     return Quality(linear.evidence | evidence, _doubt(evidence) or reason, None, linear.votes)
 

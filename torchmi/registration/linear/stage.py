@@ -41,7 +41,10 @@ def align(
         views = decide.robust_views(terms, start.pose) if is_automatic and not start.is_plain else AS_THEY_ARE
         pose, levels, history, error_bar = refine(terms, views, start, freedom, progress)
         held = pose if bound.allows(pose) else bound.clipped(pose)
-        quality = judge(terms, views, held, freedom, start.runners_up, error_bar)
+        # Cells that are far larger than the fit's move would vote as they did.
+        moved = pair.distance(held, start.pose) / pair.suited_to(held).pyramids[1].zoom
+        known = [each for each in start.votes if moved < each.cell / 5]
+        quality = judge(terms, views, held, freedom, start.runners_up, error_bar, known)
         if held is not pose and quality.significance >= SIGNIFICANT:
             quality = quality._replace(reason=f"the fit leads {bound.moved(pose):.3g} from the start: raise max_shift")
         return Alignment(held, levels, history, quality)

@@ -17,7 +17,7 @@ _SURROUND = 3
 # The rim is this many of the images' own voxels deep, but one or two of the level's.
 _RIM_VOXELS = 4
 _RIM_DENSITY = 0.01
-_FEATURELESS, _BLANK = 0.03, 0.002
+_FEATURELESS = 0.03
 
 
 class Foreground:
@@ -36,7 +36,6 @@ class Foreground:
         centre: (D,) world point.
         spread: (D, D) covariance of the foreground's points.
         volume: in cubic millimetres, or square ones in 2-D.
-        is_all: whether the image shows nothing outside the region, as a stripped brain does.
     """
 
     def __init__(self, level: Level, voxel: float) -> None:
@@ -48,7 +47,6 @@ class Foreground:
             foreground = allowed
         rim = _widened(foreground)
         self.region = _widened(rim, _SURROUND - 1) & allowed
-        self.is_all = not self.region.all() and bool(values[~self.region].std() < _BLANK * np.ptp(values))
         depth = min(max(round(_RIM_VOXELS * voxel / self.grid.spacing[np.array(values.shape) > 1].min()), 1), 2)
         interior = ~_widened(~foreground & allowed, depth, diagonals=False) & allowed
         rim &= allowed
@@ -76,14 +74,10 @@ class Foreground:
 
     def share_in(self, other: Foreground, pose: np.ndarray) -> float:
         """Of the foreground that the world matrix `pose` leads into the other's grid, the share in its region."""
-        held = other.holds(pose @ self.grid.affine, self._some)
-        return float(np.mean(held[held >= 0])) if (held >= 0).any() else 0.0
-
-    def holds(self, to_world: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """(N,) 1 where a matrix leads (N, D) points into the region, 0 beside it, and -1 outside the grid."""
-        landed = project(np.linalg.solve(self.grid.affine, to_world), points).round().astype(int)
-        inside = landed.clip(0, np.array(self.grid.shape) - 1)
-        return np.where((landed == inside).all(1), self.region[tuple(inside.T)], -1)
+        matrix = np.linalg.inv(other.grid.affine) @ pose @ self.grid.affine
+        landed = project(matrix, self._some).round().astype(int)
+        landed = landed[((landed >= 0) & (landed < other.grid.shape)).all(1)]
+        return float(other.region[tuple(landed.T)].mean()) if len(landed) else 0.0
 
     def overlap(self, other: Grid, pose: np.ndarray) -> np.ndarray:
         """Booleans: where the world matrix `pose` leads into another grid, or within a voxel of it."""

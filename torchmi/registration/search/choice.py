@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchmi.registration.confidence.votes import Votes
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.views import Views, goes_by_edges
 from torchmi.registration.search.rank import Candidate
@@ -29,6 +30,7 @@ class Start(NamedTuple):
         history: the levels that were searched.
         spacing: the voxel size at which the pose is already optimal.
         is_plain: whether plain MI is known to have a convincing peak here.
+        votes: the blocks', as far as the search has counted them.
     """
 
     pose: np.ndarray
@@ -36,6 +38,7 @@ class Start(NamedTuple):
     history: tuple[LevelRecord, ...] = ()
     spacing: float = np.inf
     is_plain: bool = False
+    votes: tuple[Votes, ...] = ()
 
 
 def chosen(pair: Pair, views: Views, found: list[Candidate], given: np.ndarray) -> Start:

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchmi.registration import decide
 from torchmi.registration.confidence.consensus import consensus
-from torchmi.registration.confidence.votes import CONVINCING, SIGNIFICANT, Votes, each_size, significance
+from torchmi.registration.confidence.votes import CONVINCING, MOST, SIGNIFICANT, Votes, each_size, significance
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.engine.poses import increments_of
@@ -27,8 +27,6 @@ _SMALL_OVERLAP = 0.3
 _CLOSE = 0.2
 # A pose replaces the one with the best score if it is this many times as significant.
 _CLEARLY = 1.5
-# A vote with this share of the blocks leaves no room for a better pose, and no need to improve this one.
-_MOST_BLOCKS = 2 / 3
 _MOST_GROWTH = 8
 # A pose with this share of the winner's score is put to the vote too.
 _NEAR_TIE = 0.8
@@ -51,7 +49,9 @@ def starts(
         found = [each._replace(origin=-1) for each in ranked(terms, AS_THEY_ARE, poses, freedom)]
         yield chosen(pair, AS_THEY_ARE, found, given)
     else:
-        yield from _Search(terms, freedom, given).starts(hint, may_stop=search != "global")
+        found = _Search(terms, freedom, given)
+        for start in found.starts(hint, may_stop=search != "global"):
+            yield start._replace(votes=tuple(found.votes.get(start.pose.tobytes(), ())))
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
@@ -81,7 +81,7 @@ class _Search:
         self.bound = Bound(self.pair.affine_of(given), self.pair.pyramids[0].grid.corners)
         self.bound = self.bound._replace(distance=terms.settings.max_shift or math.inf)
         self.is_lenient = terms.settings.is_deformable
-        self._votes: dict[bytes, list[Votes]] = {}
+        self.votes: dict[bytes, list[Votes]] = {}
 
     def starts(self, hint: np.ndarray | None, may_stop: bool) -> Iterator[Start]:
         terms, pair, freedom, bound = self.terms, self.pair, self.freedom, self.bound
@@ -122,6 +122,7 @@ class _Search:
         if self._is_settled(start.pose) or self._mirror(found):
             return start
         rest = [each.pose for each in found if self.pair.are_apart(start.pose, each.pose)]
+        rest = [] if self._is_convincing(start.pose) else rest
         poses = [start.pose, *(each for each in rest if not is_mirrored(each, self.given))]
         grown = (each for pose in poses for each in self._grown(Start(pose, {}, spacing=start.spacing)))
         for other in itertools.chain(grown, others):
@@ -153,7 +154,7 @@ class _Search:
 
     def _at_a_slant(self) -> Iterator[Start]:
         slanted = candidates.tilted(self.pair, self.bound, self.freedom)
-        while max(map(significance, self._votes.values())) < SIGNIFICANT and (pose := next(slanted, None)) is not None:
+        while max(map(significance, self.votes.values())) < SIGNIFICANT and (pose := next(slanted, None)) is not None:
             yield from self._grown(Start(pose, {}))
 
     def _as_found(self, found: Matches) -> list[Start]:
@@ -232,14 +233,14 @@ class _Search:
 
     def _voted(self, pose: np.ndarray) -> list[Votes]:
         """The votes up to the size of cell that a coarse pose can be right on, or until they convince."""
-        if (key := pose.tobytes()) not in self._votes:
-            self._votes[key] = []
+        if (key := pose.tobytes()) not in self.votes:
+            self.votes[key] = []
             parameters = len(increments_of(self.pair, self.freedom, pose))
             for votes in itertools.islice(each_size(self.pair, pose, parameters), 2):
-                self._votes[key].append(votes)
+                self.votes[key].append(votes)
                 if significance([votes], lenient=not self.pair.is_planar) >= CONVINCING:
                     break
-        return self._votes[key]
+        return self.votes[key]
 
     def _significance(self, pose: np.ndarray) -> float:
         return significance(self._voted(pose), self.is_lenient)
@@ -256,7 +257,7 @@ class _Search:
         return self._has_most(pose) if self.pair.is_planar else self._is_promising(pose)
 
     def _has_most(self, pose: np.ndarray) -> bool:
-        return self._is_convincing(pose) and self._voted(pose)[-1].support > _MOST_BLOCKS
+        return self._is_convincing(pose) and self._voted(pose)[-1].support > MOST
 
     def _outvotes(self, pose: np.ndarray, other: np.ndarray) -> bool:
         return self._beats(pose, other) and not self._is_convincing(other)
