@@ -13,7 +13,6 @@ from torch import nn
 from torchmi.errors import InputError
 from torchmi.registration import decide
 from torchmi.registration.confidence.status import judge
-from torchmi.registration.confidence.votes import CONVINCING
 from torchmi.registration.deformable.knowledge import NOTHING, Knowledge
 from torchmi.registration.deformable.onward import refine_deformation
 from torchmi.registration.deformable.quality import check_deformation
@@ -162,11 +161,8 @@ def _deformed(
         transform: Transform = Chain(field, start)
     else:
         transform, levels, history = refine_deformation(inputs, own, start, progress, known)
-    quality = check_deformation(own, grid, transform, linear and linear.quality)
-    is_sound = quality.significance >= CONVINCING and not quality.evidence["folded"] + quality.evidence["extreme"]
-    if is_sound and all(level.kept < 1 for level in levels):
-        # The blocks agree on the start, so it is no fault that a deformation adds little to it.
-        quality = quality._replace(reason=linear.quality.reason if linear else None)
+    is_trimmed = all(level.kept < 1 for level in levels)
+    quality = check_deformation(own, grid, transform, linear and linear.quality, is_trimmed)
     if any(level.at_bound for level in levels[-1:]):
         quality = quality._replace(reason="the deformation leads further from the start: raise max_shift")
     earlier = linear or Alignment(linear_part(transform), [], [], quality)

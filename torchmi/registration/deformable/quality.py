@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from torchmi.image import Grid
 from torchmi.registration.confidence.status import Quality, doubt, judge
-from torchmi.registration.confidence.votes import SIGNIFICANT
+from torchmi.registration.confidence.votes import CONVINCING, SIGNIFICANT
 from torchmi.registration.deformable.matching import Match
 from torchmi.registration.deformable.schedule import plan_levels
 from torchmi.registration.engine.factory import Terms
@@ -38,8 +38,13 @@ _CONVINCING_CORRELATION = 0.08
 
 
 @torch.no_grad()
-def check_deformation(terms: Terms, grid: Grid, transform: Transform, linear: Quality | None = None) -> Quality:
-    """Weigh a deformable transform over the fixed image's `grid`, given any check of its `linear` part."""
+def check_deformation(
+    terms: Terms, grid: Grid, transform: Transform, linear: Quality | None = None, is_trimmed: bool = False
+) -> Quality:
+    """Weigh a deformable transform over the fixed image's `grid`, given any check of its `linear` part.
+
+    One that `is_trimmed` to what the blocks support need not gain anything, if they agree on its linear part.
+    """
     pair, pose = terms.pair.leading, matrix_of(transform, grid)
     terms = terms if terms.settings.is_deformable else terms.using(transform="bspline")
     if linear is None:
@@ -53,7 +58,8 @@ def check_deformation(terms: Terms, grid: Grid, transform: Transform, linear: Qu
     if reason and matches and linear.significance >= SIGNIFICANT / 2:
         # Every block was fitted, so a good match alone proves nothing. It can make up half of the evidence.
         reason = doubt(terms, linear.evidence | {"significance": SIGNIFICANT})
-    return Quality(linear.evidence | evidence, _doubt(evidence) or reason, None, linear.votes)
+    may_stay = is_trimmed and linear.significance >= CONVINCING
+    return Quality(linear.evidence | evidence, _doubt(evidence, may_stay) or reason, None, linear.votes)
 
 
 def _spread_over(values: np.ndarray, shape: Sequence[int]) -> Tensor:
@@ -85,11 +91,11 @@ def _matches(pair: Pair, before: Match, after: Match) -> dict[str, float]:
     return {"mismatch": bent, "linear_mismatch": linear, "gain": gain, "deformed_correlation": correlation}
 
 
-def _doubt(evidence: dict[str, float]) -> str | None:
+def _doubt(evidence: dict[str, float], may_stay: bool) -> str | None:
     if evidence["folded"] > 0:
         return f"the deformation folds at {100 * evidence['folded']:.2g}% of the voxels"
     if evidence["extreme"] > _MOST_EXTREME:
         return f"{evidence['extreme']:.0%} of the foreground grows or shrinks more than {_EXTREME_RATIO:g} times"
-    if evidence["gain"] < _LEAST_GAIN and evidence["mismatch"] > _NOTHING_LEFT:
+    if evidence["gain"] < _LEAST_GAIN and evidence["mismatch"] > _NOTHING_LEFT and not may_stay:
         return "the deformation matches the images no better than its linear part"
     return None

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from torchmi.image import Grid, Image
 from torchmi.registration.confidence.blocks import Blocks, overlap_grid
 from torchmi.registration.confidence.consensus import bending
-from torchmi.registration.confidence.votes import CELLS, CONVINCING, each_size, significance, vote
+from torchmi.registration.confidence.votes import CELLS, CONVINCING, MOST, each_size, significance, vote
 from torchmi.registration.deformable.lacking import counted_on
 from torchmi.registration.prepare.pair import Pair
 from torchmi.transforms.base import Transform
@@ -27,8 +27,8 @@ _ACROSS_CONTRASTS = 0.2
 _FADING = 1.0, 2.5
 # A block whose correlation is this near to 1 has nothing left to explain.
 _PERFECT = 0.02
-# Significances within this factor tell nothing apart, and this share of the blocks is most of them.
-_TIE, _MOST = 1.1, 2 / 3
+# Significances within this factor tell nothing apart.
+_TIE = 1.1
 
 
 class Support:
@@ -77,7 +77,7 @@ class Support:
         """
         for votes in [*each_size(self._pair, self._pose, 0)][-1:]:
             is_agreed = votes.significance >= max(CONVINCING, bending(votes).significance / _TIE)
-            return is_agreed and (votes.agreeing.mean() > _MOST or self._accepted[:1] == [False])
+            return is_agreed and (votes.agreeing.mean() > MOST or self._accepted[:1] == [False])
         return False
 
     def match(self, transform: np.ndarray | Transform) -> np.ndarray:
