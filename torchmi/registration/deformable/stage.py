@@ -43,12 +43,12 @@ _PLANAR_DIFFUSION = 1.0
 _BENDING = 0.25
 # Two contrasts disagree about fine detail, which is all that is left once they match. In the finest voxels, where the
 # blocks match nowhere and everywhere.
-_BENDING_ACROSS_CONTRASTS = 4.0, 64.0
+_BENDING_ACROSS_CONTRASTS = 4.0, 120.0
 _FOLDING = 10.0
 # In voxels of the level: how far a step is spread.
 _SPREAD = 1.5
 # And from what length on a motion is large.
-_LARGE = 3.0
+_LARGE = 4.0
 # The similarity, the roughness and the squeezing come before the user's terms.
 _USUAL_TERMS = 3
 
@@ -106,7 +106,7 @@ class Deformation:
             match.choose(settings.measure, parts, start, splines.layer.weights)
         across = float(np.interp((1 - self._support.unmatched) ** 2, (0, 1), _BENDING_ACROSS_CONTRASTS))
         across *= (match.unlike * level.finest / level.spacing) ** 2
-        planar = _PLANAR_DIFFUSION * self._support.unmatched**2 * pair.pyramids[0].is_flat
+        planar = _PLANAR_DIFFUSION * self._support.unmatched**1.5 * pair.pyramids[0].is_flat
         diffusion = settings.smoothness * (_DIFFUSION + planar)
         bending = settings.smoothness * (_BENDING + across)
         if len(term) and settings.measure == "auto":
