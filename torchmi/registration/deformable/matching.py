@@ -42,17 +42,12 @@ _MOST_CUBIC = 1 << 18
 # is curved. Either can reveal a difference that the other misses.
 _AGREEMENTS = 0.75, 0.25
 _CURVATURES = 0.3, 0.6
-# Blur moves an edge differently in each contrast. Two contrasts are therefore read so many times more sharply than
-# they are sampled, once they are near enough for that detail to have under this mismatch.
-_SHARPER = 4
-_NEAR = 0.6
 
 
 class Match:
     """The two images at one level, held to the samples that both show through `start`.
 
-    They are read from pyramid levels that are up to `sharper` times finer than the samples. Nothing counts where one
-    image is `lacking`.
+    Nothing counts where one image is `lacking`.
 
     Attributes:
         term: by default, the sum that `measure="auto"` stands for.
@@ -60,14 +55,11 @@ class Match:
         unlike: from 0 for images of one contrast to 1 for two contrasts.
     """
 
-    def __init__(
-        self, pair: Pair, plan: SplineLevel, start: Transform, sharper: int = 1, lacking: Image | None = None
-    ) -> None:
+    def __init__(self, pair: Pair, plan: SplineLevel, start: Transform, lacking: Image | None = None) -> None:
         self._plan = plan
         self.bins, self.window = plan.bins, _window(plan.grid, plan.spacing)
         self._pyramids = [[each.pyramids[side] for each in pair.contrasts] for side in (0, 1)]
-        spacing = max(plan.spacing / sharper, plan.finest)
-        fixed, moving = self._levels(spacing, AS_THEY_ARE)
+        fixed, moving = self._levels(AS_THEY_ARE)
         self._limits: Any = moving[0].limits, fixed[0].limits
         self._on_one_range = tuple(each.limits for each in on_one_range([moving[0], fixed[0]], pair.pyramids[::-1]))
         self.term, self.warped = held_term(self._automatic, fixed, moving, plan.grid, start)
@@ -79,22 +71,12 @@ class Match:
             max(np.interp(agreement, _AGREEMENTS[::-1], (1, 0)), np.interp(curvature, _CURVATURES, (0, 1)))
         )
         # What is plain in one contrast may be faint in another.
-        self._faint = _NOISE * self.unlike + _FAINT * math.sqrt(plan.finest / spacing) * (1 - self.unlike)
+        self._faint = _NOISE * self.unlike + _FAINT * math.sqrt(plan.finest / plan.spacing) * (1 - self.unlike)
 
-    @classmethod
-    def for_fitting(cls, pair: Pair, plan: SplineLevel, start: Transform, lacking: Image | None) -> Match:
-        """The level's own images, or sharper ones where their blur would mislead."""
-        match = cls(pair, plan, start, 1, lacking)
-        if match.unlike > 0.5 and plan.spacing > plan.finest:
-            sharp = cls(pair, plan, start, _SHARPER, lacking)
-            if sharp.mismatch(sharp.warped, sharp.term.inside) < _NEAR:
-                return sharp
-        return match
-
-    def _levels(self, spacing: float, views: Views) -> tuple[list[Level], list[Level]]:
+    def _levels(self, views: Views) -> tuple[list[Level], list[Level]]:
         fixed, moving = (
             [each.level(size, view) for each in pyramids for view, _ in views]
-            for pyramids, size in zip(self._pyramids, (spacing, spacing * 2**self._plan.octave), strict=True)
+            for pyramids, size in zip(self._pyramids, self._plan.spacings, strict=True)
         )
         return fixed, list(map(_linear, moving)) if math.prod(self._plan.grid.shape) > _MOST_CUBIC else moving
 
@@ -103,7 +85,7 @@ class Match:
         if views == AS_THEY_ARE:
             return self.term, "correlation + mi" if self.unlike else "correlation"
         correlation = partial(self._correlation, noise=_NOISE)
-        term = held_term(correlation, *self._levels(self._plan.spacing, views), self._plan.grid, start)[0]
+        term = held_term(correlation, *self._levels(views), self._plan.grid, start)[0]
         term.inside &= self.term.inside
         return term, " + ".join(view.replace(" mi", " correlation") for view, _ in views)
 

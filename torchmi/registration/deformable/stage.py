@@ -100,7 +100,7 @@ class Deformation:
         splines.enter(level)
         with torch.enable_grad():
             start = splines.transform()
-        match = Match.for_fitting(pair, level, start, self._lacking)
+        match = Match(pair, level, start, self._lacking)
         term, name = match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
             match.choose(settings.measure, parts, start, splines.layer.weights)
