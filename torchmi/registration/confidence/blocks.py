@@ -21,10 +21,10 @@ from torchmi.transforms.projective import layer_for
 
 _BLOCKS = 48
 # A block with less of its cells in both images does not vote, and none is narrower than so many cells.
-_LEAST_FILLED, _NARROWEST = 0.3, 5
+_LEAST_FILLED, _NARROWEST = 0.3, 4
 # An edge with this share of the usual energy counts half as much as the strongest: for its orientation, and its slope.
 _FAINT, _STRONG = 0.2, 4.0
-# In cells. A picture's slope that is the same over this width is a lamp's falloff.
+# In cells. A slope that is the same over this width is a lamp's falloff.
 _WIDE = 11
 # The weight of the slopes, which match up to their sign, beside that of the orientations, which match in any contrast.
 _SLOPES = 0.5
@@ -69,8 +69,13 @@ def overlap_grid(pair: Pair, host: int, pose: np.ndarray, count: float) -> Grid 
     return Grid(tuple(shape), coarse.affine @ to_coarse) if np.count_nonzero(shape > 1) > 1 else None
 
 
-def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transform, reach: int) -> Correlations | None:
-    """The blocks of a grid in the `host` image against the other through a transform, within `reach` cells."""
+def correlate(
+    pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transform, reach: int, unlit: bool
+) -> Correlations | None:
+    """The blocks of a grid in the `host` image against the other through a transform, within `reach` cells.
+
+    If `unlit`, what a lamp's falloff could cause is left out.
+    """
     shape, wider = np.array(grid.shape), np.eye(grid.ndim + 1)
     reaches = reach * (shape > 1)
     wider[:-1, -1] = -reaches
@@ -83,11 +88,11 @@ def correlate(pair: Pair, host: int, grid: Grid, transform: np.ndarray | Transfo
     )
     counted, inner = np.zeros_like(known), tuple(map(slice, reaches, reaches + shape))
     counted[inner] = (own_known & known)[inner]
-    if np.count_nonzero(counted) < 4 * _NARROWEST**2:
+    if np.count_nonzero(counted) < 6 * _NARROWEST**2:
         return None
     edges, weights = _cut(counted), counted[None].astype(np.float32)
     shifts = np.array(list(itertools.product(*(range(-each, each + 1) for each in reaches))))
-    first, second = _features(own, own_known, counted), _features(other, known, counted)
+    first, second = _features(own, own_known, counted, unlit), _features(other, known, counted, unlit)
     own_energies = [_block_sums(_energy(each) * weights, edges) for each in first[:2]]
 
     def correlation(group: int) -> np.ndarray:
@@ -127,7 +132,7 @@ def _read(
     return np.stack(values), known
 
 
-def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> list[np.ndarray]:
+def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray, unlit: bool) -> list[np.ndarray]:
     """Which way the edges run; the slopes, in which a lone spot stands out; and those with faint ones raised."""
     axes = [axis for axis in range(known.ndim) if known.shape[axis] > 1]
     slopes, inside = np.zeros((len(axes), *values.shape), np.float32), known.copy()
@@ -140,7 +145,7 @@ def _features(values: np.ndarray, known: np.ndarray, counted: np.ndarray) -> lis
                 # Scharr's weights, with which an oblique edge keeps its direction.
                 across = slope.swapaxes(1, other + 1)
                 across[:, 1:-1] += 0.3 * (across[:, 2:] + across[:, :-2])
-    if len(axes) == 2:
+    if unlit:
         flat, sides = slopes.reshape(-1, *known.shape), [1, *(min(_WIDE, length) for length in known.shape)]
         means = ndimage.uniform_filter(np.concatenate([flat * inside, inside[None]]), sides)
         flat -= means[:-1] / means[-1].clip(0.01)

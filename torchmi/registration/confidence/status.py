@@ -8,7 +8,7 @@ import numpy as np
 
 from torchmi.registration.confidence.consensus import Consensus, bending, consensus, weakest_hold
 from torchmi.registration.confidence.figures import descriptive_figures
-from torchmi.registration.confidence.votes import CONVINCING, MOST, SIGNIFICANT, Votes, each_size, significance, vote
+from torchmi.registration.confidence.votes import CONVINCING, MOST, SIGNIFICANT, Votes, finest, significance, vote
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import FREEDOMS, Freedom
 from torchmi.registration.engine.poses import increments_of
@@ -120,7 +120,7 @@ def _hold(pair: Pair, pose: np.ndarray, freedom: Freedom, best: Votes) -> float:
     increments = increments_of(pair, min(freedom, Freedom.ROTATION))
     if (hold := weakest_hold(best, increments)) > 2.5 * _FREE or best.significance < SIGNIFICANT:
         return hold
-    return weakest_hold([*each_size(pair, pose, len(increments))][-1], increments)
+    return weakest_hold(finest(pair, pose) or best, increments)
 
 
 def _other_motion(terms: Terms, pose: np.ndarray, freedom: Freedom, found: list[Votes]) -> str | None:

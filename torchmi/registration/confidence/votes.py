@@ -27,8 +27,9 @@ CONVINCING = 12.0
 MOST = 2 / 3
 """With this `support`, a pose leaves no room for a better one."""
 
-# By whether an image is flat: the cells of its overlap from coarse to fine, and by how many a block is shifted.
-_CELLS = {True: (48**2, 96**2, 192**2), False: (20**3, 32**3, 50**3)}
+# By whether an image is flat: the cells of its overlap in the order in which they are tried, and by how many a block is
+# shifted. A picture's coarse cells keep the shading of large shapes, and its fine ones leave out a lamp's.
+_CELLS = {True: (48**2, 96**2, 32**2, 192**2), False: (20**3, 32**3, 50**3)}
 _REACH = {True: 5, False: 2}
 # In cells: a vote agrees if it is for no shift, for a neighbour of that, or for one a little further.
 _RADII = {True: (0.5, 1.2, 2.1), False: (0.5, 1.2, 1.5)}
@@ -109,21 +110,26 @@ class Votes:
 
 
 def each_size(pair: Pair, transform: np.ndarray | Transform, parameters: int, skipped: int = 0) -> Iterator[Votes]:
-    """The votes on a (D+1, D+1) pose or any transform, with ever finer cells until they are the voxels."""
+    """The votes on a (D+1, D+1) pose or any transform, for each size of cell that is no smaller than the voxels."""
     pose = transform if isinstance(transform, np.ndarray) else matrix_of(transform, pair.pyramids[0].grid)
     pair = pair.leading.suited_to(pose)
     # A slice cannot be read at the cells of a volume, and only a matrix can be turned round.
     host = int(not pair.can_sample(0) and isinstance(transform, np.ndarray))
     if host:
         transform = pose = np.linalg.inv(pose)
-    is_flat, shape = pair.pyramids[host].is_flat, None
-    for index, count in enumerate(_CELLS[is_flat]):
-        grid = overlap_grid(pair, host, pose, count)
-        if grid is None or grid.shape == shape:
-            return
-        shape = grid.shape
-        if index >= skipped and (found := correlate(pair, host, grid, transform, _REACH[is_flat])):
+    is_flat, seen = pair.pyramids[host].is_flat, set()
+    for count in _CELLS[is_flat]:
+        grid, unlit = overlap_grid(pair, host, pose, count), is_flat and count > _CELLS[True][0]
+        if grid is None or (grid.shape, unlit) in seen:
+            continue
+        seen.add((grid.shape, unlit))
+        if len(seen) > skipped and (found := correlate(pair, host, grid, transform, _REACH[is_flat], unlit)):
             yield Votes(found, parameters, pose if host else None)
+
+
+def finest(pair: Pair, transform: np.ndarray | Transform) -> Votes | None:
+    """The votes with the smallest cells."""
+    return min(each_size(pair, transform, 0), key=lambda each: each.cell, default=None)
 
 
 def vote(
@@ -134,7 +140,7 @@ def vote(
     lenient: bool = False,
     known: Sequence[Votes] = (),
 ) -> list[Votes]:
-    """The votes with ever finer cells, until one size's significance is `enough`. Empty without an overlap.
+    """The votes of one size after another, until one size's significance is `enough`. Empty without an overlap.
 
     `known` are those of the first sizes, if they have been counted.
     """

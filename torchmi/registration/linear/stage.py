@@ -1,5 +1,6 @@
 """The linear stage: search, choose the views, fit, judge."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,7 @@ from torchmi.registration.plan import LevelPlan
 from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.registration.search.bound import Bound
 from torchmi.registration.search.choice import Start
-from torchmi.registration.search.rank import ranked
-from torchmi.registration.search.rounds import runners_up_of, settle, starts
+from torchmi.registration.search.rounds import by_intensities, runners_up_of, settle, starts
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress
 
@@ -43,7 +43,7 @@ def align(
         held = pose if bound.allows(pose) else bound.clipped(pose)
         # Cells that are far larger than the fit's move would vote as they did.
         moved = pair.distance(held, start.pose) / pair.suited_to(held).pyramids[1].zoom
-        known = [each for each in start.votes if moved < each.cell / 5]
+        known = list(itertools.takewhile(lambda each: moved < each.cell / 5, start.votes))
         quality = judge(terms, views, held, freedom, start.runners_up, error_bar, known)
         if held is not pose and quality.significance >= SIGNIFICANT:
             quality = quality._replace(reason=f"the fit leads {bound.moved(pose):.3g} from the start: raise max_shift")
@@ -69,12 +69,16 @@ def align(
             return found._replace(quality=challenged(terms, found.pose, freedom, found.quality))
     elif found.quality.resemblance < SIGNIFICANT / 2 and pair.is_planar:
         # Pictures with no detail in common may still have their intensities.
-        best = ranked(terms, AS_THEY_ARE, np.stack([given, found.pose]), freedom)[0]
-        plain = refined(Start(best.pose, start.runners_up, is_plain=True))
-        least = max(found.quality.evidence["information"], decide.SLIGHT_INFORMATION)
-        if plain.quality.significance >= SIGNIFICANT or plain.quality.evidence["information"] > least:
-            return plain
+        plain = refined(by_intensities(terms, freedom, given, found.pose))
+        return plain if _shares_more(plain.quality.evidence, found.quality.evidence) else found
     return found
+
+
+def _shares_more(new: dict[str, float], old: dict[str, float]) -> bool:
+    """Of two poses on which few blocks agree. In a sliver, chance alone has much information."""
+    has_more = new["overlap"] > old["overlap"] / 2 and new["information"] > old["information"]
+    is_real = new["information"] > decide.SLIGHT_INFORMATION or new["resemblance"] > old["resemblance"]
+    return new["significance"] >= SIGNIFICANT or (has_more and is_real)
 
 
 def challenged(terms: Terms, pose: np.ndarray, freedom: Freedom, quality: Quality) -> Quality:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -12,7 +11,7 @@ import torch
 from torchmi.optim.parameters import assign, flat
 from torchmi.registration import decide
 from torchmi.registration.confidence.status import RUNNERS_UP, judge
-from torchmi.registration.confidence.votes import vote
+from torchmi.registration.confidence.votes import finest
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import fit, within
 from torchmi.registration.engine.increments import Freedom
@@ -115,8 +114,8 @@ def _best_schedule(
     for index, levels in enumerate(schedules):
         assign(model.weights, start)
         history = fit(model, objective, levels, within(progress, index / len(schedules), (index + 1) / len(schedules)))
-        votes = vote(terms.pair, model.transform, 0, math.inf) if len(schedules) > 1 else []
-        ends.append((votes[-1].match if votes else 0.0, flat(model.weights), levels, history))
+        votes = finest(terms.pair, model.transform) if len(schedules) > 1 else None
+        ends.append((votes.match if votes else 0.0, flat(model.weights), levels, history))
     _, weights, levels, history = ends[-1 if ends[-1][0] > _AS_GOOD * ends[0][0] else 0]
     assign(model.weights, weights)
     return levels, history

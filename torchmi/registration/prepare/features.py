@@ -79,6 +79,11 @@ def spots(values: np.ndarray, known: np.ndarray, grid: Grid, cell: float) -> Fie
     return Field(heights / (heights + np.median(heights[heights > 0])), grid)
 
 
+def shading(values: np.ndarray, known: np.ndarray, grid: Grid, cell: float) -> Field:
+    """Where an image is lighter or darker than its surroundings, which outlasts noise that drowns every edge."""
+    return Field(_unusual(_pooled(values[None], grid, cell), known.astype(np.float32), grid, cell), grid)
+
+
 def _pooled(channels: np.ndarray, grid: Grid, cell: float) -> np.ndarray:
     return ndimage.gaussian_filter(
         channels, [0, *(0.45 * cell / grid.spacing * (np.array(grid.shape) > 1))], truncate=2.5

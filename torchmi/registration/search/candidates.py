@@ -12,7 +12,7 @@ from torchmi.errors import InputError
 from torchmi.image import apply_matrix
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.prepare.correlator import Correlator, Matches, agreement
-from torchmi.registration.prepare.features import Feature, orientations, spots
+from torchmi.registration.prepare.features import Feature, orientations, shading, spots
 from torchmi.registration.prepare.pair import Pair, scale_of
 from torchmi.registration.search.bound import Bound
 from torchmi.transforms.homography import homography_through, project
@@ -98,6 +98,11 @@ def everywhere(pair: Pair, bound: Bound, freedom: Freedom) -> np.ndarray:
     else:
         poses.append(_through(linear @ _evenly(_GLOBAL_ROTATIONS), *(each.centre for each in pair.foregrounds)))
     return np.concatenate(poses)
+
+
+def by_shading(pair: Pair, bound: Bound, freedom: Freedom) -> np.ndarray:
+    """For noisy pictures of one contrast: the best pose near the start's rotation and scale."""
+    return _swept(pair, bound, freedom, _NEAR[True][0], shading)[:1]
 
 
 def tilted(pair: Pair, bound: Bound, freedom: Freedom) -> Iterator[np.ndarray]:

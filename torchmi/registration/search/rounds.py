@@ -64,6 +64,19 @@ def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
     return Start(best.pose, start.runners_up, best.history, best.history[-1].spacing, views == AS_THEY_ARE)
 
 
+def by_intensities(terms: Terms, freedom: Freedom, given: np.ndarray, found: np.ndarray) -> Start:
+    """For pictures with no detail in common, on which a search has `found` only this pose."""
+    search = _Search(terms, freedom, given)
+    swept = candidates.level_with(search.pair, candidates.by_shading(search.pair, search.bound, freedom), given)[0]
+    best = ranked(terms, AS_THEY_ARE, np.stack([given, found, swept]), freedom)[0]
+    # With so little information, a coarse fit follows its few samples' noise.
+    return (
+        Start(best.pose, {}, is_plain=True)
+        if best.fit > decide.SLIGHT_INFORMATION
+        else Start(swept, {}, (), search.pair.spacings[-1], True)
+    )
+
+
 def runners_up_of(terms: Terms, pose: np.ndarray, freedom: Freedom) -> dict[str, float]:
     """The `runners_up` of a pose that no search has chosen: above 1 if a global search finds a better one."""
     (found,) = starts(terms, "global", freedom, pose)
@@ -236,7 +249,7 @@ class _Search:
         if (key := pose.tobytes()) not in self.votes:
             self.votes[key] = []
             parameters = len(increments_of(self.pair, self.freedom, pose))
-            for votes in itertools.islice(each_size(self.pair, pose, parameters), 2):
+            for votes in itertools.islice(each_size(self.pair, pose, parameters), 2 + self.pair.is_planar):
                 self.votes[key].append(votes)
                 if significance([votes], lenient=not self.pair.is_planar) >= CONVINCING:
                     break
