@@ -1,8 +1,9 @@
 """Real pairs from many fields, scored by the landmarks and labels that come with them.
 
 The error is the mean distance over a pair's landmarks. An affine result is solved within 3 pixels of what the best
-affine transform through the landmarks leaves, and any other matrix within 3 pixels. Dice is the mean over the labels, which no tool sees, and folded voxels
-are counted among the labelled ones. The defaults were developed with these pairs in view.
+affine transform through the landmarks leaves, and any other matrix within 3 pixels. Dice is the mean over the labels,
+which no tool sees, and folded voxels are counted among the labelled ones. The defaults were developed with these pairs
+in view.
 
     python -m benchmarks.field [--suite NAME ...] [--tool NAME[:N] ...] [--first N]
 """

@@ -31,7 +31,8 @@ def compare(doubted, cured, name):
 # %%
 # ## The transform has too little freedom
 #
-# The moving picture is magnified, and the default transform is rigid, so no pose fits. Fixed is magenta, moving is
+# The moving picture is magnified, and the default transform is rigid, so no pose fits. The reason says
+# so if some part still matches, and names the kind to try. Fixed is magenta, moving is
 # green, and where they agree the overlay is grey.
 #
 # A wrong voxel size in a header has the same effect, so check `image.grid.spacing` first.
@@ -55,14 +56,13 @@ compare(unflipped, reflected, "mirrored.png")
 # ## Several poses fit equally well
 #
 # In a repeating pattern, the images cannot tell which tile is which. Both overlays are perfect where the images
-# overlap, yet the first is a guess. The status warns of that, **unless one of the poses is near the headers'**, which
-# then wins. Mark a few matching points, roughly. With `search="none"` the pose that they give is refined,
-# and no other is taken.
+# overlap, yet the first is a guess. Mark a few matching points, roughly, and say with `max_shift` how far off they
+# can be. No pose beyond that is taken, or counts against the result.
 tiles = np.tile(photo[32:128:2, 80:176:2], (4, 4))
 fixed, moving = tiles[40:168, 40:168], tiles[5:133, 10:138]
 guessed = torchmi.register(fixed, moving)
 landmarks = [[10, 10], [80, 20], [40, 90]], [[46, 39], [114, 52], [74, 121]]
-marked = torchmi.register(fixed, moving, landmarks=landmarks, search="none")
+marked = torchmi.register(fixed, moving, landmarks=landmarks, max_shift=10)
 compare(guessed, marked, "repeating_pattern.png")
 print("shifts:", guessed.matrix[:2, 2].round(1), "and", marked.matrix[:2, 2].round(1), "where the truth is [35 30]")
 
@@ -71,9 +71,10 @@ print("shifts:", guessed.matrix[:2, 2].round(1), "and", marked.matrix[:2, 2].rou
 #
 # | the reason says | try |
 # | --- | --- |
-# | little of the foreground is in view | `initial` or `landmarks`, with `search="none"` |
+# | little of the foreground is in view | `initial` or `landmarks` |
 # | little better than chance | check the files, and their [units](../docs/tutorials/microscopy.md) |
-# | the optimum is not sharp | a mask that hides what differs, such as a lesion; or `"affine"` or `"bspline"` |
+# | something else holds this pose | a mask that hides what differs, such as a lesion or a label |
+# | the same after a motion in one direction | a field of view with an end or a mark in it |
 # | a pose elsewhere fits better | `search="global"` |
 # | a deformation folds, or changes volumes greatly | a higher `smoothness` |
 #

@@ -46,10 +46,10 @@ class Quality(NamedTuple):
     @property
     def is_convincing(self) -> bool:
         """Whether a wider search could add nothing. The less another pose came near, the fewer votes that takes."""
-        rival, is_picture = self.evidence["rival"], self.votes is not None and self.votes.ndim == 2
-        if is_picture and rival < _ALONE:
+        runner_up, is_picture = self.evidence["rival"], self.votes is not None and self.votes.ndim == 2
+        if is_picture and runner_up < _ALONE:
             return self.significance >= SIGNIFICANT
-        resembles = rival < 1 / _BETTER and self.significance >= SIGNIFICANT / 2
+        resembles = runner_up < 1 / _BETTER and self.significance >= SIGNIFICANT / 2
         return (self.resemblance if resembles else self.significance) >= CONVINCING
 
 
@@ -62,7 +62,7 @@ def judge(
     error_bar: float | None = None,
     known: Sequence[Votes] = (),
 ) -> Quality:
-    """Let the blocks vote on a (D+1, D+1) pose. `runners_up` are those of the search's `Start`, and `known` as for `vote`.
+    """Let the blocks vote on a (D+1, D+1) pose. `runners_up` and the `known` votes are a `Start`'s.
 
     A pose that a deformation follows only has to be near, and may lack freedom.
     """

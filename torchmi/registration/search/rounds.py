@@ -141,8 +141,8 @@ class _Search:
         for other in itertools.chain(grown, others):
             if self._beats(other.pose, start.pose):
                 share = min(self._significance(start.pose) / self._significance(other.pose), 1 / _CLEARLY)
-                rival = {"rival": share if self.pair.are_apart(start.pose, other.pose) else 0.0}
-                start = other._replace(runners_up=rival | other.runners_up)
+                runner_up = {"rival": share if self.pair.are_apart(start.pose, other.pose) else 0.0}
+                start = other._replace(runners_up=runner_up | other.runners_up)
         return start
 
     def _close(self) -> list[Start]:
@@ -181,9 +181,9 @@ class _Search:
         best, top = scored[0]
         for pose, score in scored[1:]:
             best, top = (pose, score) if self._beats(pose, best) else (best, top)
-        rivals = [min(float(score / top), 1) for pose, score in scored if not (pose is best or self._beats(best, pose))]
+        shares = [min(float(score / top), 1) for pose, score in scored if not (pose is best or self._beats(best, pose))]
         votes = self._voted(best)
-        return [Start(best, {"rival": max(rivals, default=0.0)}, spacing=2 * votes[0].cell if votes else math.inf)]
+        return [Start(best, {"rival": max(shares, default=0.0)}, spacing=2 * votes[0].cell if votes else math.inf)]
 
     def _grown(self, start: Start) -> Iterator[Start]:
         """A start that has followed its blocks' consensus. It was fitted to the votes, so they have to convince."""
