@@ -27,6 +27,8 @@ _TRIAL_SAMPLES, _MANY_SAMPLES = 30_000, 300_000
 # With more slices to a foreground's radius, its inside alone is exact enough.
 _FEW_SLICES = 35
 _SAME_OUTLINE = 0.98
+# In voxels: about how far two contrasts put one outline apart. An inside that is less exact needs its outline anyway.
+_OUTLINE_BIAS = 0.25
 _ALIKE_STEEPNESS = math.sqrt(0.5)
 # In nats: images that share so little have a flat optimum that the choice of samples moves. Below that, no match.
 _WEAK = 0.05, 0.26
@@ -176,9 +178,9 @@ def level_at(
 
 
 def finish(
-    terms: Terms, pose: np.ndarray, last: LevelPlan, information: float
+    terms: Terms, pose: np.ndarray, last: LevelPlan, information: float, error_bar: float | None
 ) -> tuple[LevelPlan | None, list[LevelPlan]]:
-    """After `last`, which found this much information: a sharper form to try, and the levels to run if it fails.
+    """After `last`, which found this much information and error: a sharper form to try, and levels to run if it fails.
 
     A sharper form uses more of the images, and is right only on a condition: the intensities, if the light is the
     same; the outlines, if both images put them in the same place.
@@ -192,7 +194,8 @@ def finish(
         return replace(plain, samples=min(plain.samples, _TRIAL_SAMPLES), evaluations=8) if is_related else None, []
     is_weak = terms.parts.name_of(settings.measure) == "mi" and _WEAK[0] < information < _WEAK[1]
     more = [replace(last, samples=4 * last.samples)] if is_weak and last.samples < _MANY_SAMPLES else []
-    if last.region is Region.INTERIOR and _outlines_match(pair, pose):
+    is_loose = (error_bar or 0) > _OUTLINE_BIAS * max(each.grid.spacing.max() for each in pair.pyramids)
+    if last.region is Region.INTERIOR and ((is_loose and not pair.is_planar) or _outlines_match(pair, pose)):
         return replace(level_at(terms, pose, last.views, 0, last.spacing, Region.FOREGROUND), evaluations=8), more
     return None, more
 

@@ -30,17 +30,22 @@ def refine(
     history = fit(model, terms, levels, within(progress, 0.2, 0.8))
     levels, last = levels[: len(history)], levels[len(history) - 1]
     progress("finishing", 0.8)
-    trial, rest = decide.finish(terms, model.pose, last, -min(history[-1].losses))
-    bar = None if trial is None else _error_bar(model)
-    if trial is not None and bar is not None and np.isfinite(bar):
+    is_stated = terms.settings.histogram == "parzen" and not terms.settings.is_deformable
+    bar = _error_bar(model) if is_stated else None
+    trial, rest = decide.finish(terms, model.pose, last, -min(history[-1].losses), bar)
+    bar = bar or (trial and _error_bar(model))
+    # An inside that places nothing gives way to its outline. A lamp could be what places a plain picture.
+    if trial is not None and bar is not None and (np.isfinite(bar) or trial.views == last.views):
         other = Poses(model.pose, model.increments)
         record = fit(other, terms, [trial])
-        agrees = pair.distance(other.pose, model.pose) < min(_AGREEING * bar, last.spacing * pair.pyramids[1].zoom)
+        agrees = pair.distance(other.pose, model.pose) < min(
+            _AGREEING * bar, last.spacing * pair.pyramids[1].zoom * (1 + np.isinf(bar))
+        )
         if agrees and (sharper := _error_bar(other)) < _AS_EXACT * bar:
             model, levels, history, bar = other, [*levels, trial], history + record, sharper
             rest = decide.completing(terms, model.pose, trial)
     levels, history = levels + rest, history + fit(model, terms, rest)
-    if (rest or bar is None) and terms.settings.histogram == "parzen" and not terms.settings.is_deformable:
+    if rest and is_stated:
         bar = _error_bar(model)
     # A fit also stops short of the optimum, by up to its tolerance.
     bar = bar and float(np.hypot(bar, levels[-1].limits["tolerance"] * pair.pyramids[1].zoom / 3))
