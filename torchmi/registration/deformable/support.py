@@ -36,7 +36,7 @@ class Support:
 
     def __init__(self, pair: Pair, pose: np.ndarray, lacking: Image | None) -> None:
         self._pair, self._pose = pair, pose
-        grid = overlap_grid(self._pair, 0, pose, cells := CELLS[pair.pyramids[0].is_flat][-1])
+        grid = overlap_grid(self._pair, 0, pose, cells := max(CELLS[pair.pyramids[0].is_flat]))
         count = max(min(cells, np.prod(grid.shape)) // _CELLS_PER_BLOCK, _FEWEST_BLOCKS) if grid else 0
         self._blocks = Blocks(self._pair, grid, pose, int(count), counted_on(grid, lacking).numpy()) if grid else None
         self._first = self._last = self.match(pose)
@@ -75,7 +75,7 @@ class Support:
 
         Unless most of them do, the pose must also have been better than what the coarsest level made of it.
         """
-        for votes in [*each_size(self._pair, self._pose, 0)][-1:]:
+        for votes in sorted(each_size(self._pair, self._pose, 0), key=lambda each: each.cell)[:1]:
             is_agreed = votes.significance >= max(CONVINCING, bending(votes).significance / _TIE)
             return is_agreed and (votes.agreeing.mean() > MOST or self._accepted[:1] == [False])
         return False

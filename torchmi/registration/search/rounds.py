@@ -64,6 +64,19 @@ def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
     return Start(best.pose, start.runners_up, best.history, best.history[-1].spacing, views == AS_THEY_ARE)
 
 
+def by_intensities(terms: Terms, freedom: Freedom, given: np.ndarray, found: np.ndarray) -> Start:
+    """For pictures with no detail in common, on which a search has `found` only this pose."""
+    search = _Search(terms, freedom, given)
+    swept = candidates.level_with(search.pair, candidates.by_shading(search.pair, search.bound, freedom), given)[0]
+    best = ranked(terms, AS_THEY_ARE, np.stack([given, found, swept]), freedom)[0]
+    # With so little information, a coarse fit follows its few samples' noise.
+    return (
+        Start(best.pose, {}, is_plain=True)
+        if best.fit > decide.SLIGHT_INFORMATION
+        else Start(swept, {}, (), search.pair.spacings[-1], True)
+    )
+
+
 def runners_up_of(terms: Terms, pose: np.ndarray, freedom: Freedom) -> dict[str, float]:
     """The `runners_up` of a pose that no search has chosen: above 1 if a global search finds a better one."""
     (found,) = starts(terms, "global", freedom, pose)
@@ -128,8 +141,8 @@ class _Search:
         for other in itertools.chain(grown, others):
             if self._beats(other.pose, start.pose):
                 share = min(self._significance(start.pose) / self._significance(other.pose), 1 / _CLEARLY)
-                rival = {"rival": share if self.pair.are_apart(start.pose, other.pose) else 0.0}
-                start = other._replace(runners_up=rival | other.runners_up)
+                runner_up = {"rival": share if self.pair.are_apart(start.pose, other.pose) else 0.0}
+                start = other._replace(runners_up=runner_up | other.runners_up)
         return start
 
     def _close(self) -> list[Start]:
@@ -168,9 +181,9 @@ class _Search:
         best, top = scored[0]
         for pose, score in scored[1:]:
             best, top = (pose, score) if self._beats(pose, best) else (best, top)
-        rivals = [min(float(score / top), 1) for pose, score in scored if not (pose is best or self._beats(best, pose))]
+        shares = [min(float(score / top), 1) for pose, score in scored if not (pose is best or self._beats(best, pose))]
         votes = self._voted(best)
-        return [Start(best, {"rival": max(rivals, default=0.0)}, spacing=2 * votes[0].cell if votes else math.inf)]
+        return [Start(best, {"rival": max(shares, default=0.0)}, spacing=2 * votes[0].cell if votes else math.inf)]
 
     def _grown(self, start: Start) -> Iterator[Start]:
         """A start that has followed its blocks' consensus. It was fitted to the votes, so they have to convince."""
@@ -236,7 +249,7 @@ class _Search:
         if (key := pose.tobytes()) not in self.votes:
             self.votes[key] = []
             parameters = len(increments_of(self.pair, self.freedom, pose))
-            for votes in itertools.islice(each_size(self.pair, pose, parameters), 2):
+            for votes in itertools.islice(each_size(self.pair, pose, parameters), 2 + self.pair.is_planar):
                 self.votes[key].append(votes)
                 if significance([votes], lenient=not self.pair.is_planar) >= CONVINCING:
                     break
