@@ -130,7 +130,7 @@ class Blocks:
         self.centres, self.side = np.zeros((0, grid.ndim)), 0.0
         if np.count_nonzero(self._counted) >= 4 * _NARROWEST**2:
             self._edges = _cut(self._counted, count)
-            self._own = [each * self._counted for each in _features(own, known, self._counted)[::2]]
+            self._own = [each * self._counted for each in _features(own, known, self._counted, False)[::2]]
             self._energies = [_block_sums(_energy(each), self._edges)[0] for each in self._own]
             self._kept = self._energies[1] > _LEAST_FILLED**2 * self._energies[1].max()
             self.centres = grid.to_world(_middles(self._edges)[self._kept])
@@ -140,7 +140,7 @@ class Blocks:
         """(N,) how well each correlates under a transform; NaN if it has left the view."""
         values, known = _read(self._moving, *self._where, transform)
         found, seen = [], _block_sums((known & self._counted)[None], self._edges)[0]
-        for own, other in zip(self._own, _features(values, known, self._counted)[::2], strict=True):
+        for own, other in zip(self._own, _features(values, known, self._counted, False)[::2], strict=True):
             parts = (own * other).sum(0)[None], _energy(own) * known, _energy(other) * self._counted
             product, first, second = _block_sums(np.concatenate(parts), self._edges)
             found.append(product / np.sqrt(first * second + 1e-12))
