@@ -19,7 +19,6 @@ from torchmi.io.text import check_ending, number_rows, read_text
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, FreeForm
 from torchmi.transforms.homography import has_perspective, tangent
-from torchmi.transforms.lattice import aligned_positions
 from torchmi.transforms.linear import Affine, Linear, Parametric
 from torchmi.transforms.matrices import is_affine, is_linear, linear_part, steps_of
 from torchmi.transforms.own import for_any_points, is_own
@@ -67,7 +66,10 @@ def load_transform(
         moving: the other image or its grid.
         format: by default told from the content and the name; a text file named .mat is taken to be FSL's.
     """
-    return load_placed(path, as_grid(fixed), as_grid(moving), format).transform
+    placed = load_placed(path, as_grid(fixed), as_grid(moving), format)
+    if isinstance(first := steps_of(placed.transform)[0], FreeForm):
+        first.image_grid = placed.fixed
+    return placed.transform
 
 
 def load_placed(path: PathLike, fixed: Grid | None, moving: Grid | None, format: str | None = None) -> Placed:
@@ -86,9 +88,6 @@ def load_placed(path: PathLike, fixed: Grid | None, moving: Grid | None, format:
             transform = _read(file, fixed, moving, format)
         _check_fits(transform, fixed, moving)
     first = steps_of(transform)[0]
-    if fixed and isinstance(first, FreeForm) and (aligned := aligned_positions(fixed, first.lattice)):
-        # A file has the control points only, and not the grid that they cover.
-        first.grid = fixed if aligned[0] == sorted(aligned[0]) else first.grid
     if fixed is None and isinstance(first, Displacement) and (first is transform or suffix_of(file) in fields.SUFFIXES):
         fixed = first.grid
         if moving and moving.picture:
@@ -202,7 +201,7 @@ def _load_result(path: Path) -> Placed:
         transform: Transform = as_linear(record["matrix"])
         _check_fits(transform, fixed, moving)
     if record.get("deformable") and (folder / layout.TRANSFORM).exists():
-        transform = load_transform(folder / layout.TRANSFORM, fixed, moving)
+        transform = load_placed(folder / layout.TRANSFORM, fixed, moving).transform
     elif record.get("deformable"):
         field = Displacement.from_transform(load_transform(folder / layout.FIELD, fixed, moving), fixed)
         matrix = tangent(linear_part(transform), fixed.centre)

@@ -240,7 +240,7 @@ def _place(link: Link, fixed: Grid | None, moving: Grid | None) -> Placed:
     if isinstance(link, str | os.PathLike):
         return load_placed(link, fixed, moving)
     if isinstance(link, Transform):
-        grid = getattr(steps_of(link)[0], "grid", None)
+        grid = getattr(first := steps_of(link)[0], "image_grid", None) or getattr(first, "grid", None)
         return Placed(link, grid if isinstance(grid, Grid) else None, None)
     if isinstance(link, np.ndarray | torch.Tensor | list | tuple):
         return Placed(as_linear(link), None, None)

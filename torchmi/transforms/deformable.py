@@ -36,11 +36,13 @@ class Deformable(Transform):
 
     Attributes:
         grid: the fixed-image grid that the transform covers.
+        image_grid: the fixed image's, if it is known and `grid` has only the cells that a file gave.
         lattice: where the weights lie.
         degree: of the spline.
     """
 
     degree = 1
+    image_grid: Grid | None = None
 
     def __init__(self, grid: Grid, lattice: Grid, batch: int | None, dtype: torch.dtype) -> None:
         super().__init__(grid.ndim)

@@ -106,7 +106,7 @@ def jacobian_determinant(field: Transform | Tensor, grid: Grid | None = None, *,
         if exact:
             raise InputError(_NOT_EXACT)
         return _volumes(_central_columns(_checked(field, grid), field.ndim - 2))
-    grid = _grid_of(field, grid)
+    grid = _grid_of(field, grid or getattr(steps_of(field)[0], "image_grid", None))
     *rest, last = steps_of(field)
     if rest and isinstance(last, Linear) and last.is_affine and field.batch is None:
         # Without the matrix, a field can be evaluated axis by axis.

@@ -19,10 +19,11 @@ from torchmi.transforms.base import Transform
 _CELLS_PER_BLOCK, _FEWEST_BLOCKS = 400, 48
 # In standard errors of the blocks' mean change. A motion that improves k blocks alike leads by about √k.
 _BEYOND_CHANCE = 2.0
-# Of what a matrix leaves unmatched, fitting noise explains less than this, be it in one block or in all.
+# Of what a matrix leaves unmatched, fitting noise explains less than this.
 _EXPLAINED = 0.3
-# So much more can be explained in one block by edges that each of two contrasts puts elsewhere.
-_ACROSS_CONTRASTS = 0.2
+# In one block it explains less than the first beyond what it does in most. Edges that each of two contrasts puts
+# elsewhere can add the second.
+_STANDING_OUT, _ACROSS_CONTRASTS = 0.25, 0.2
 # In sides of a block: up to the first from one that gains, a deformation stays whole; beyond the second it is gone.
 _FADING = 1.0, 2.5
 # A block whose correlation is this near to 1 has nothing left to explain.
@@ -65,7 +66,8 @@ class Support:
             return 1.0
         if not self.confirms_pose:
             return float(significance(vote(self._pair, transform, 0)) >= CONVINCING)
-        improved = self._blocks.centres[gains > (_EXPLAINED + _ACROSS_CONTRASTS * unlike) * left]
+        least = max(float(np.nanmedian(gains / left)), 0.0) + _STANDING_OUT + _ACROSS_CONTRASTS * unlike
+        improved = self._blocks.centres[gains > least * left]
         distances = KDTree(improved).query(lattice.points(torch.float64).numpy())[0] / self._blocks.side
         return np.sin(np.interp(distances, _FADING, (np.pi / 2, 0))) ** 2
 
