@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from torchmi.results.result import Result
     from torchmi.results.series import SeriesResult
 
-    Link = Result | SeriesResult | Placed | Transform | PathLike | np.ndarray | torch.Tensor | "Inverted"
+    Link: TypeAlias = "Result | SeriesResult | Placed | Inverted | Transform | PathLike | np.ndarray | torch.Tensor"
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ class Splines:
         layer = self.layer.requires_grad_(False)
         if self._settings.is_flow:
             return unfolded_flow(layer, coarse_grid(layer.grid, level.spacing)).cpu()
-        unfold(layer, self._rigidity and self._rigidity.held)
+        unfold(layer, None if self._rigidity is None else self._rigidity.held)
         return layer.cpu()
 
     def _allowed(self, weights: Tensor) -> Tensor:

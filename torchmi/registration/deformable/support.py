@@ -38,8 +38,8 @@ class Support:
     def __init__(self, pair: Pair, pose: np.ndarray, lacking: Image | None) -> None:
         self._pair, self._pose = pair, pose
         grid = overlap_grid(self._pair, 0, pose, cells := max(CELLS[pair.pyramids[0].is_flat]))
-        count = max(min(cells, np.prod(grid.shape)) // _CELLS_PER_BLOCK, _FEWEST_BLOCKS) if grid else 0
-        self._blocks = Blocks(self._pair, grid, pose, int(count), counted_on(grid, lacking).numpy()) if grid else None
+        count = max(min(cells, int(np.prod(grid.shape))) // _CELLS_PER_BLOCK, _FEWEST_BLOCKS) if grid else 0
+        self._blocks = Blocks(self._pair, grid, pose, count, counted_on(grid, lacking).numpy()) if grid else None
         self._first = self._last = self.match(pose)
         self._accepted: list[bool] = []
 
