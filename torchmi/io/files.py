@@ -71,6 +71,16 @@ def is_tiff(path: Path) -> bool:
     return _start(path) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
+def is_zarr_name(path: Path) -> bool:
+    """Whether a name is that of a Zarr folder."""
+    return suffix_of(path) == ".zarr"
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a folder holds a Zarr group or array, whatever its name."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray"))  # noqa: PTH113
+
+
 def is_picture(path: Path) -> bool:
     """Whether a file has a picture's name, or starts as a TIFF, PNG or JPEG does."""
     return suffix_of(path) in PICTURE_SUFFIXES or is_tiff(path) or _start(path)[:3] in (b"\x89PN", b"\xff\xd8\xff")
@@ -144,9 +154,18 @@ def _check_name(path: Path) -> Path:
     return nearest
 
 
+def check_replaceable(path: Path) -> Path:
+    """Refuse a name that no output can take, and return the nearest folder. Only a Zarr image replaces a folder."""
+    if not is_zarr_name(path) or not os.path.lexists(path):
+        return _check_name(path)
+    if not is_zarr(path) and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} is no Zarr image, so it is never replaced; move it, or choose another output")
+    return path.absolute().parent
+
+
 def check_writable(paths: Iterable[Path]) -> None:
     """Refuse files that could not be written, before the work that would fill them."""
-    for folder in {_check_name(path) for path in paths}:
+    for folder in {check_replaceable(path) for path in paths}:
         try:
             tempfile.TemporaryFile(prefix=_PARTIAL, dir=folder).close()
         except OSError as error:

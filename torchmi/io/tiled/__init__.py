@@ -1,0 +1,1 @@
+"""Images that are read and written one box at a time."""
