@@ -29,6 +29,8 @@ class Grid:
         picture: world is instead a picture's (x = column, y = row) in pixels.
         calibrated: the picture's pixels have a size, and its world is in millimetres.
         pixels_to_itk: the matrix from a picture's (x, y) pixels to where ITK puts them, if that is elsewhere.
+        full: the picture's grid at full resolution, if this is a coarser level of it. Pixels are counted there.
+        georeference: the tags that place a GeoTIFF on the map.
 
     >>> Grid((3, 5), np.diag([2.0, 1.0, 1.0])).centre
     array([2., 2.])
@@ -39,6 +41,8 @@ class Grid:
     picture: bool = False
     calibrated: bool = False
     pixels_to_itk: np.ndarray | None = field(default=None, repr=False)
+    full: Grid | None = field(default=None, repr=False)
+    georeference: Mapping[str, Any] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         affine = np.array(self.affine, dtype=np.float64)

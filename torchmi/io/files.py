@@ -83,7 +83,8 @@ def is_zarr(path: Path) -> bool:
 
 def is_picture(path: Path) -> bool:
     """Whether a file has a picture's name, or starts as a TIFF, PNG or JPEG does."""
-    return suffix_of(path) in PICTURE_SUFFIXES or is_tiff(path) or _start(path)[:3] in (b"\x89PN", b"\xff\xd8\xff")
+    by_name = suffix_of(path) in PICTURE_SUFFIXES or is_zarr_name(path)
+    return by_name or is_tiff(path) or _start(path)[:3] in (b"\x89PN", b"\xff\xd8\xff")
 
 
 def first_line(error: BaseException) -> str:
@@ -192,6 +193,12 @@ class Inputs:
 def _identity(path: Path) -> tuple[int, int]:
     status = path.stat()
     return status.st_dev, status.st_ino
+
+
+def check_apart(output: Path, source: Path | None) -> None:
+    """Refuse an output that would replace what is still to be read, or a Zarr folder that holds it."""
+    if source is not None and source.resolve().is_relative_to(output.resolve()):
+        raise InputError(f"{output} is an input and is never overwritten; choose another output")
 
 
 def protect(outputs: list[Path], inputs: Iterable[PathLike] | Inputs, overwrite: bool) -> None:

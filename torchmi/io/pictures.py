@@ -33,14 +33,15 @@ def picture_grid(shape: tuple[int, ...], pixels_to_itk: np.ndarray | None = None
 
 
 def pixel_size(grid: Grid) -> np.ndarray:
-    """What a pixel measures in a picture's world, along (x, y[, z])."""
-    return grid.spacing[::-1] if grid.calibrated else np.ones(grid.ndim)
+    """What a pixel at full resolution measures in a picture's world, along (x, y[, z])."""
+    return (grid.full or grid).spacing[::-1] if grid.calibrated else np.ones(grid.ndim)
 
 
 def with_pixel_size(grid: Grid, sizes: np.ndarray | None) -> Grid:
     """A picture's grid with pixels of (x, y[, z]) millimetres, or without a calibration."""
     scales = (1 if sizes is None else sizes) / pixel_size(grid)
-    return dataclasses.replace(grid, affine=np.diag([*scales, 1]) @ grid.affine, calibrated=sizes is not None)
+    affine, full = np.diag([*scales, 1]) @ grid.affine, grid.full and with_pixel_size(grid.full, sizes)
+    return dataclasses.replace(grid, affine=affine, calibrated=sizes is not None, full=full)
 
 
 def in_units_of(grid: Grid, other: Grid | None) -> Grid:
@@ -150,6 +151,8 @@ def warn_of_lost_geometry(grid: Grid, path: Path, keeps_size: bool) -> None:
     """Say so if reading the picture will not give `grid` back."""
     if (grid.calibrated and not keeps_size) or not (grid.picture or np.array_equal(grid.affine, np.eye(grid.ndim + 1))):
         warnings.warn(f"{path.name}: a picture does not keep the image's place in the world", stacklevel=2)
+    elif (grid.full or grid).georeference and suffix_of(path) not in (".tif", ".tiff"):
+        warnings.warn(f"{path.name}: only a .tif keeps the image's place on the map", stacklevel=2)
 
 
 def write(image: Image, path: Path) -> None:
@@ -200,8 +203,8 @@ def rounded_like(moved: Image, source: Image) -> np.ndarray | None:
 def stored_pixels(image: Image) -> np.ndarray:
     """The pixels with their file's no-data value in place of NaN, and in its dtype if that holds them."""
     pixels, notes = as_array(image), image.metadata
-    if "no_data" in notes and "stored_dtype" in notes and pixels.dtype.kind == "f":
+    if "no_data" in notes and pixels.dtype.kind == "f":
         pixels = np.where(np.isnan(pixels), notes["no_data"], pixels)
         with suppress(InputError):
-            return narrow(pixels, [np.dtype(notes["stored_dtype"])], "")
+            return narrow(pixels, [np.dtype(notes.get("stored_dtype", pixels.dtype))], "")
     return pixels

@@ -1,73 +1,180 @@
 """TIFF, ImageJ and OME-TIFF files, through tifffile."""
 
+import itertools
 import logging
+import math
 import re
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import PIL.Image
 from PIL import ImageSequence
 
 from torchmi.errors import InputError
-from torchmi.image import Image
-from torchmi.io import ome, pictures, scanimage
-from torchmi.io.voxels import Stated, check_size, is_colour, millimetres, seconds
+from torchmi.image import Grid, Image
+from torchmi.io import geotiff, ome, pictures, scanimage
+from torchmi.io.memory import check_memory
+from torchmi.io.tiff_pixels import NO_DATA, ORDER, Decoded, Meaning, needs_pillow
+from torchmi.io.tiff_regions import Planes, Regions
+from torchmi.io.tiled.boxes import regridded, steps_between
+from torchmi.io.tiled.lazy import LARGE, LazyImage, Stored, check_level
+from torchmi.io.tiled.tiff_store import SOFTWARE
+from torchmi.io.voxels import MAX_VOXELS, Stated, check_size, is_colour, millimetres, seconds
 from torchmi.objects import COLOURS
 
 SUFFIXES = (".tif", ".tiff")
 
-_WHITE_IS_ZERO, _GREY, _RGB, _PALETTE, _YCBCR = 0, 1, 2, 3, 6
-_JPEG = (6, 7, 33003, 33005, 34892)
-_ORDER = "ZYXTCS"
-_NO_DATA = 42113
+
+class _Level(NamedTuple):
+    """The tifffile series that make up a level, and their axes, but for those of length 1."""
+
+    parts: list[Any]
+    named: str
+    shape: tuple[int, ...]
+
+    @property
+    def page(self) -> Any:
+        return self.parts[0].keyframe
+
+    @property
+    def spatial(self) -> tuple[int, ...]:
+        return tuple(self.shape[self.named.index(axis)] for axis in "ZYX" if axis in self.named)
 
 
-def read(path: Path, series: int | str | None, axes: str | None, indices: bool, max_voxels: int | None) -> Image:
-    """([Z,] Y, X[, T][, C]) pixels; in millimetres if ImageJ or OME metadata give their size."""
+def read(
+    path: Path,
+    series: int | str | None,
+    axes: str | None,
+    indices: bool,
+    max_voxels: int | None,
+    level: int | None = None,
+    lazy: bool = False,
+) -> Image:
+    """([Z,] Y, X[, T][, C]) pixels; in millimetres if ImageJ or OME metadata give their size.
+
+    They are left in the file if they are many or `lazy` is set, and a box of them can be read.
+    """
     with _complaints() as complaints, ome.opened(path, plain_if_alone=axes is not None) as (file, described):
         index, parts = _choose(file, series, path)
         if parts[0].kind == "scanimage":
             parts[0], stated = scanimage.series(file, as_pages=len(axes or "") == 3)
         else:
             stated = described[index] if index < len(described) else _imagej(file, parts[0].keyframe)
-        page, shape, found = parts[0].keyframe, parts[0].shape, parts[0].axes
-        if len(parts) > 1:
-            shape, found = (len(parts), *shape), f"I{found}"
-        check_size([length for axis, length in zip(found, shape, strict=True) if axis != "S"], max_voxels)
-        if page.samplesperpixel > len(COLOURS):
-            check_size(shape, max_voxels)
+        levels = _levels(file, parts, axes)
+        first, meaning = (
+            check_level(level, [each.spatial for each in levels]),
+            Meaning.of(file, levels[0].page, indices),
+        )
+        chosen, orientation = levels[first], int(levels[0].page.tags.valueof("Orientation", 1))
+        lazy = lazy or math.prod(chosen.shape) > LARGE[chosen.page.is_tiled]
+        lazy = lazy and orientation == 1 and _has_regions(chosen)
+        counted = [n for axis, n in zip(chosen.named, chosen.shape, strict=True) if axis != "S" or n > len(COLOURS)]
+        check_size(counted, max_voxels, sys.maxsize if lazy else MAX_VOXELS)
         _check_whole(parts, complaints)
-        named = _name_axes(found, shape, axes)
-        pixels, named, samples, notes = _decode(file, parts, shape, named, indices)
+        grid, steps = _grid(levels[0], stated.sizes, orientation, path), _steps(levels)
+        if lazy:
+            image, decoded = _lazy(file, levels[first:], steps[first:], grid, meaning, path)
+            image.max_voxels = max_voxels
+            found: Image = image
+        else:
+            decoded = _decode(file, chosen, meaning)
+            pixels = pictures.upright(decoded.arranged(), orientation, grid.ndim - 2)
+            turned = steps[first][[*range(grid.ndim - 2), -1, -2]] if 5 <= orientation <= 8 else steps[first]
+            found = Image(
+                pixels, regridded(grid, pixels.shape[: grid.ndim], turned, (turned - 1) / 2) if first else grid
+            )
         _check_whole([], complaints)
-        sizes, time_step, channels = stated
-        palette = page.colormap if indices and page.photometric == _PALETTE else None
-        orientation = int(page.tags.valueof("Orientation", 1))
-        to_itk = _pixels_to_itk(page, orientation)
+    names = decoded.channel_names(stated.channels)
+    found.intent, found.channels = "series" if "T" in chosen.named else None, tuple(names) if names else None
+    palette = meaning.palette.ravel().tolist() if indices and meaning.palette is not None else None
+    more = {"time_step": stated.time_step, "palette": palette}
+    found.metadata = decoded.notes | {key: value for key, value in more.items() if value}
+    return found
 
-    lengths = dict.fromkeys(_ORDER, 1) | dict(zip(named, pixels.shape, strict=True))
-    pixels = pixels.transpose([named.index(axis) for axis in _ORDER if axis in named])
-    spatial = "ZYX" if lengths["Z"] > 1 else "YX"
-    extra = [length for length in (lengths["T"], lengths["C"] * lengths["S"]) if length > 1]
-    pixels = pixels.reshape(*(lengths[axis] for axis in spatial), *extra)
-    pixels = pictures.upright(pixels, orientation, len(spatial) - 2)
-    grid = pictures.picture_grid(pixels.shape[: len(spatial)], to_itk)
-    if sizes[0] and sizes[1]:
-        if len(spatial) == 3 and not sizes[2]:
-            said = "no distance between slices is given, so it is taken to be a pixel; --spacing sets it"
-            warnings.warn(f"{path}: {said}", stacklevel=2)
-        in_plane = sizes[1::-1] if 5 <= orientation <= 8 else sizes[:2]
-        grid = pictures.with_pixel_size(grid, np.array([*in_plane, sizes[2] or sizes[0]][: grid.ndim]))
-    names = _channel_names(lengths["C"], lengths["S"], channels, samples)
-    image = Image(pixels, grid, intent="series" if lengths["T"] > 1 else None, channels=names)
-    more = {"time_step": time_step, "palette": None if palette is None else _eight_bit(palette).T.ravel().tolist()}
-    image.metadata = notes | {key: value for key, value in more.items() if value}
-    return image
+
+def _levels(file: Any, parts: list[Any], axes: str | None) -> list[_Level]:
+    """From fine to coarse."""
+    import tifffile
+
+    stacks = [parts] if len(parts) > 1 else [[each] for each in parts[0].levels]
+    if len(stacks) == 1 and parts[0].kind == "ome" and len(file.series) == len(parts[0]) == 1:
+        # OME's metadata do not list the levels that follow a page.
+        pages = (page.aspage() for page in file.pages[1:])
+        stacks += [[tifffile.TiffPageSeries([page])] for page in pages if page.is_reduced and not page.is_mask]
+    levels: list[_Level] = []
+    for stack in stacks:
+        shape, found = stack[0].shape, stack[0].axes
+        if len(stack) > 1:
+            shape, found = (len(stack), *shape), f"I{found}"
+        named = _name_axes(found, shape, axes)
+        kept = tuple(length for axis, length in zip(named, shape, strict=True) if axis != "1")
+        levels.append(_Level(stack, named.replace("1", ""), kept))
+    return [each for each in levels if each.named == levels[0].named]
+
+
+def _steps(levels: list[_Level]) -> list[np.ndarray]:
+    """For each level, how many of the finest level's pixels one of its own spans."""
+    finest = levels[0]
+    if geotiff.tags_in(finest.page) and finest.page.software != SOFTWARE:
+        # GDAL's overviews all fill the same field.
+        return [np.divide(finest.spatial, each.spatial) for each in levels]
+    steps = [steps_between(fine.spatial, coarse.spatial) for fine, coarse in itertools.pairwise(levels)]
+    return list(np.cumprod([np.ones(len(finest.spatial)), *steps], 0))
+
+
+def _grid(finest: _Level, sizes: list[float], orientation: int, path: Path) -> Grid:
+    *slices, rows, columns = finest.spatial
+    is_turned = 5 <= orientation <= 8
+    shape = (*slices, columns, rows) if is_turned else finest.spatial
+    grid = pictures.picture_grid(shape, _pixels_to_itk(finest.page, orientation))
+    if orientation == 1 and not slices:
+        grid = replace(grid, georeference=geotiff.tags_in(finest.page))
+    if not (sizes[0] and sizes[1]):
+        return grid
+    if slices and not sizes[2]:
+        said = "no distance between slices is given, so it is taken to be a pixel; --spacing sets it"
+        warnings.warn(f"{path}: {said}", stacklevel=2)
+    in_plane = sizes[1::-1] if is_turned else sizes[:2]
+    return pictures.with_pixel_size(grid, np.array([*in_plane, sizes[2] or sizes[0]][: grid.ndim]))
+
+
+def _has_regions(level: _Level) -> bool:
+    is_usual = len(level.parts) == 1 and not needs_pillow(level.page)
+    return is_usual and Regions.can_read(level.parts[0], level.named, level.shape)
+
+
+def _lazy(
+    file: Any, levels: list[_Level], steps: list[np.ndarray], grid: Grid, meaning: Meaning, path: Path
+) -> tuple[LazyImage, Decoded]:
+    """The image from the first of these levels on, and one voxel of it."""
+    masks, stored, readers = [_mask_of(file, each.page) for each in levels], [], []
+    for level, step, mask in zip(levels, steps, masks, strict=True):
+        if _has_regions(level) and (mask is None) == (masks[0] is None):
+            shown = None if mask is None else Planes(mask)
+            readers.append(Regions(Planes(level.parts[0]), level.named, level.shape, meaning, shown))
+            stored.append(Stored(level.spatial, step, (step - 1) / 2, readers[-1]))
+    named, shape = levels[0].named, levels[0].shape
+    voxel = np.zeros([1 if axis in "ZYX" else n for axis, n in zip(named, shape, strict=True)], readers[0].planes.dtype)
+    may_be_unknown = masks[0] is not None or meaning.no_data is not None
+    decoded = meaning.decode(voxel, named, np.zeros((1, 1)) if may_be_unknown else None)
+    dtype, extra = (
+        np.dtype(decoded.notes.get("stored_dtype", decoded.pixels.dtype)),
+        decoded.arranged().shape[grid.ndim :],
+    )
+    return LazyImage(stored, grid, dtype, extra, path=path, is_tiled=levels[0].page.is_tiled).at(0), decoded
+
+
+def _mask_of(file: Any, page: Any) -> Any:
+    """The series that says where a page is transparent, if there is one."""
+    masks = (level for part in file.series if part.keyframe.is_mask and not page.is_mask for level in part.levels)
+    return next((each for each in masks if each.shape == (page.imagelength, page.imagewidth)), None)
 
 
 @contextmanager
@@ -120,16 +227,16 @@ def _choose(file: Any, series: int | str | None, path: Path) -> tuple[int, list[
 
 
 def _name_axes(found: str, shape: tuple[int, ...], given: str | None) -> str:
-    """One letter of `_ORDER` for each axis, or "1" for one of that length. Pages without a meaning are slices."""
+    """One letter of `ORDER` for each axis, or "1" for one of that length. Pages without a meaning are slices."""
     long = [axis for axis, length in zip(found, shape, strict=True) if length > 1 or axis in "YX"]
     if given is not None and set(long) - set("YXS"):
         names = given.upper()
         if "S" in long and "S" not in names and len(names) == len(long) - 1:
             names = names[: long.index("S")] + "S" + names[long.index("S") :]
     else:
-        names = re.sub(f"[^{_ORDER}]", "Z", "".join(long).replace("E", "C"))
-    known = set("YX") <= set(names) <= set(_ORDER) and len(long) == len(names) == len(set(names))
-    if not known or (given is None and set(long) - set(_ORDER + "EIQ")):
+        names = re.sub(f"[^{ORDER}]", "Z", "".join(long).replace("E", "C"))
+    known = set("YX") <= set(names) <= set(ORDER) and len(long) == len(names) == len(set(names))
+    if not known or (given is None and set(long) - set(ORDER + "EIQ")):
         raise InputError(
             f"its axes are {found} with the shape {shape}; say which are T, Z, C, Y and X "
             "with --axes or load(axes=)" + ("" if given is None else f", which cannot be {given!r}")
@@ -138,82 +245,18 @@ def _name_axes(found: str, shape: tuple[int, ...], given: str | None) -> str:
     return "".join(next(letters) if n > 1 or axis in "YX" else "1" for axis, n in zip(found, shape, strict=True))
 
 
-def _decode(
-    file: Any, parts: list[Any], shape: tuple[int, ...], named: str, indices: bool
-) -> tuple[np.ndarray, str, tuple[str, ...], dict[str, Any]]:
-    """The pixels as grey or RGB, their axes, the names of a pixel's samples, and how unknown ones were stored."""
-    page = parts[0].keyframe
-    kind, shape = page.photometric, tuple(length for axis, length in zip(named, shape, strict=True) if axis != "1")
-    named = named.replace("1", "")
-    if page.samplesperpixel > 2 and kind not in (_GREY, _RGB) and not (kind == _YCBCR and page.compression in _JPEG):
-        # Ink and Lab colours, which tifffile leaves as they are stored.
+def _decode(file: Any, level: _Level, meaning: Meaning) -> Decoded:
+    parts, named, shape = level
+    check_memory(math.prod(shape) * parts[0].dtype.itemsize, "reading", shape, "store it as OME-Zarr or a tiled TIFF")
+    if needs_pillow(level.page):
         with PIL.Image.open(file.filehandle.path) as picture:
             pages = [pictures.colours_of(one, False) for one in ImageSequence.Iterator(picture)]
-        colours = np.stack([one for one in pages if one.shape == pages[0].shape])
+        colours = np.stack([one for one in pages if one.size == 3 * level.page.imagelength * level.page.imagewidth])
         sizes = [length for axis, length in zip(named, shape, strict=True) if axis != "S"]
-        return colours.reshape(*sizes, 3), named.replace("S", "") + "S", COLOURS[:3], {}
+        return Decoded(colours.reshape(*sizes, 3), named.replace("S", "") + "S", COLOURS[:3], {})
     pixels = (parts[0].asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])).reshape(shape)
-    if pixels.dtype.kind == "c":
-        pixels = np.abs(pixels)
-    unknown, notes = _unknown(file, page, pixels, named)
-    # ImageJ's tables and inversions are for display, and a stored array of booleans is meant as it is.
-    as_stored = file.is_imagej or file.is_ome or (file.is_shaped and pixels.dtype == np.bool_)
-    if pixels.dtype == np.bool_ or (page.bitspersample < 8 and kind != _PALETTE):
-        pixels = pixels.astype(np.uint8) * np.uint8(255 // (2**page.bitspersample - 1))
-    if kind == _WHITE_IS_ZERO and pixels.dtype == np.uint8 and not as_stored:
-        pixels = 255 - pixels
-    samples = _sample_names(page)
-    if kind == _PALETTE and page.colormap is not None and "S" not in named and not (indices or as_stored):
-        pixels, named, samples = _eight_bit(page.colormap).T[pixels], named + "S", COLOURS[:3]
-        unknown, notes = unknown[..., None], {}
-    if not indices and unknown.any():
-        notes["stored_dtype"] = pixels.dtype.name
-        pixels = pixels.astype(np.promote_types(pixels.dtype, np.float32), copy=False)
-        np.copyto(pixels, np.nan, where=unknown)
-    return pixels, named, samples, notes
-
-
-def _sample_names(page: Any) -> tuple[str, ...]:
-    base: tuple[str, ...] = COLOURS[:3] if page.photometric in (_RGB, _YCBCR) else ("grey",)
-    count, alpha = page.samplesperpixel, tuple(page.extrasamples) in ((1,), (2,))
-    if count == len(base) + 1 and (alpha or not len(page.extrasamples)):
-        return (*base, "alpha")
-    base = base if len(base) > 1 else ()
-    return (*base, *map(str, range(len(base), count)))
-
-
-def _unknown(file: Any, page: Any, pixels: np.ndarray, named: str) -> tuple[np.ndarray, dict[str, Any]]:
-    """Where GDAL's no-data value or a page of transparency says that nothing is known, and a note of that value."""
-    unknown, notes = np.array(False), {}
-    if stated := str(page.tags.valueof(_NO_DATA, "")).strip():
-        notes["no_data"] = value = float(stated.replace(",", "."))
-        with np.errstate(over="ignore"):
-            unknown = pixels == value
-        if pixels.dtype == np.float32 and 3.4e38 < abs(value) < np.inf:
-            # The ends of float32 are often spelled with too few digits.
-            unknown = pixels * np.sign(value) > 3.4e38
-        if page.photometric in (_RGB, _YCBCR) and "S" in named:
-            # A colour that lacks red is still a colour.
-            unknown = unknown.all(named.index("S"), keepdims=True)
-    for part in file.series:
-        if part.keyframe.is_mask and not page.is_mask and part.shape == (page.imagelength, page.imagewidth):
-            others = [index for index, axis in enumerate(named) if axis not in "YX"]
-            unknown = unknown | np.expand_dims(part.asarray() == 0, others)
-    return unknown, notes
-
-
-def _eight_bit(colormap: np.ndarray) -> np.ndarray:
-    return (colormap >> 8 if colormap.max() > 255 else colormap).astype(np.uint8)
-
-
-def _channel_names(count: int, samples: int, stated: list[str], sample_names: tuple[str, ...]) -> list[str] | None:
-    if count * samples == 1:
-        return None
-    if count == 1 and len(sample_names) == samples:
-        return list(sample_names)
-    if samples == 1 and len(set(stated)) == count and all(stated):
-        return stated
-    return [*map(str, range(count * samples))]
+    mask = _mask_of(file, level.page)
+    return meaning.decode(pixels, named, None if mask is None else mask.asarray())
 
 
 def _pixels_per_unit(page: Any) -> list[float]:
@@ -257,7 +300,10 @@ def write(image: Image, path: Path, time_step: float | None) -> None:
             pixels = pictures.narrow(pixels, [np.uint8, np.uint16, np.int32, np.float32], ".tif")
     unnamed = not image.channels and not image.intent and extra in ((2,), (3,), (4,))
     colour = is_colour(image) or unnamed
-    last = "S" if colour else "C" if image.channels or len(extra) == 2 else "T"
+    # GDAL takes a pixel's samples for bands, and further pages for other images.
+    tags = geotiff.tags_for(grid)
+    banded = colour or (bool(tags) and bool(image.channels))
+    last = "S" if banded else "C" if image.channels or len(extra) == 2 else "T"
     if len(extra) > 2:
         raise InputError(f".tif cannot hold an image of shape {image.shape}; write .nii.gz")
     named = "ZYX"[-grid.ndim :] + ("", last, "T" + last)[len(extra)]
@@ -268,9 +314,11 @@ def write(image: Image, path: Path, time_step: float | None) -> None:
     options: dict[str, Any] = {"photometric": "rgb" if colour and extra[-1] > 2 else "minisblack"}
     if colour:
         options |= {"planarconfig": "contig", "extrasamples": ["unassalpha"] if extra[-1] != 3 else None}
+    elif banded:
+        options["planarconfig"] = "contig"
     microns = dict(zip("XYZ", (1000 * pictures.pixel_size(grid)).tolist(), strict=False)) if grid.calibrated else {}
     names = image.channels if last == "C" and not "".join(image.channels or "0").isdecimal() else None
-    fits_imagej = pixels.dtype == np.uint8 and extra[-1] == 3 if colour else pixels.dtype.char in "BHf"
+    fits_imagej = pixels.dtype == np.uint8 and extra[-1] == 3 if colour else pixels.dtype.char in "BHf" and not banded
     as_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
     if resolution := pictures.resolution_of(grid):
         options |= {"resolution": resolution, "resolutionunit": "inch"}
@@ -289,5 +337,5 @@ def write(image: Image, path: Path, time_step: float | None) -> None:
         stated |= {f"PhysicalSize{axis}": size for axis, size in microns.items()}
         options |= {"ome": True, "metadata": {key: value for key, value in stated.items() if value}}
     if "no_data" in image.metadata:
-        options["extratags"] = [(_NO_DATA, "s", 0, f"{image.metadata['no_data']:.17g}", True)]
-    tifffile.imwrite(path, pixels, **options)
+        tags.append((NO_DATA, "s", 0, f"{image.metadata['no_data']:.17g}", True))
+    tifffile.imwrite(path, pixels, extratags=tags, **options)

@@ -14,7 +14,8 @@ from torchmi.image import Grid
 from torchmi.io import elastix, fields, itk, layout, neuro, worlds
 from torchmi.io.files import PathLike, expanded, reading, suffix_of, writing
 from torchmi.io.images import ImageLike, as_image
-from torchmi.io.pictures import INCH, in_units_of, resolution_of
+from torchmi.io.pictures import INCH, resolution_of
+from torchmi.io.placing import in_world_of
 from torchmi.io.text import check_ending, number_rows, read_text
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, FreeForm
@@ -109,10 +110,10 @@ def load_initial(path: PathLike, fixed: Grid, moving: Grid) -> Transform:
     placed = load_placed(path, fixed, moving)
     transform = placed.transform
     if placed.fixed and placed.moving and placed.fixed.ndim == fixed.ndim == moving.ndim:
-        # A result between pictures may count pixels where these count millimetres, or the other way.
+        # A result between pictures may count millimetres or the pixels of another resolution where these do not.
         pairs = (fixed, placed.fixed), (moving, placed.moving)
-        scales = [grid.affine @ np.linalg.inv(in_units_of(grid, theirs).affine) for grid, theirs in pairs]
-        if any(grid.unit != theirs.unit for grid, theirs in pairs):
+        scales = [grid.affine @ np.linalg.inv(in_world_of(grid, theirs).affine) for grid, theirs in pairs]
+        if not np.allclose(scales, np.eye(fixed.ndim + 1), rtol=0, atol=1e-9):
             transform = worlds.Worlds(*scales).change(steps_of(transform))
     return transform
 
@@ -180,12 +181,17 @@ def describe_grid(grid: Grid) -> dict[str, Any]:
         described["calibrated"] = True
     if grid.pixels_to_itk is not None:
         described["pixels_to_itk"] = grid.pixels_to_itk
+    if grid.full:
+        described["full"] = describe_grid(grid.full)
+    if grid.georeference:
+        described["georeference"] = dict(grid.georeference)
     return described
 
 
 def _stored_grid(stored: dict[str, Any]) -> Grid:
     to_itk = np.array(stored["pixels_to_itk"]) if "pixels_to_itk" in stored else None
-    return Grid(stored["shape"], stored["affine"], stored["picture"], stored.get("calibrated", False), to_itk)
+    more = _stored_grid(stored["full"]) if "full" in stored else None, stored.get("georeference")
+    return Grid(stored["shape"], stored["affine"], stored["picture"], stored.get("calibrated", False), to_itk, *more)
 
 
 def _load_result(path: Path) -> Placed:
@@ -200,7 +206,8 @@ def _load_result(path: Path) -> Placed:
     if record.get("deformable") and (folder / layout.TRANSFORM).exists():
         transform = load_transform(folder / layout.TRANSFORM, fixed, moving)
     elif record.get("deformable"):
-        field = Displacement.from_transform(load_transform(folder / layout.FIELD, fixed, moving), fixed)
+        lattice = _stored_grid(record["grids"]["field"]) if "field" in record["grids"] else fixed
+        field = Displacement.from_transform(load_transform(folder / layout.FIELD, lattice, moving), lattice)
         matrix = tangent(linear_part(transform), fixed.centre)
         transform = fields.split_off(field, None if np.allclose(matrix, np.eye(len(matrix))) else matrix)
     doubt = f"{path} is doubtful: {record.get('reason')}" if record.get("status") == "doubtful" else None

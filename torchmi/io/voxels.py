@@ -45,10 +45,10 @@ class Stated(NamedTuple):
     channels: list[str]
 
 
-def check_size(shape: Sequence[int], max_voxels: int | None) -> None:
+def check_size(shape: Sequence[int], max_voxels: int | None, default: int = MAX_VOXELS) -> None:
     """Refuse a shape that a header claims, before anything is allocated for it."""
     if max_voxels is None:
-        stated = os.environ.get("TORCHMI_MAX_VOXELS") or MAX_VOXELS
+        stated = os.environ.get("TORCHMI_MAX_VOXELS") or default
         try:
             max_voxels = int(float(stated))
         except (ValueError, OverflowError):
@@ -118,21 +118,27 @@ def is_colour(image: Image) -> bool:
     return image.channels is not None and image.channels == colour_names(len(image.channels))
 
 
+def channel_index(names: Sequence[str], channel: Channel) -> int | None:
+    """Of the channel that a number or a name stands for, if it is one of them."""
+    keys, key = [name.lower() for name in names], str(channel).lower()
+    if key.isdecimal() and int(key) < len(names):
+        return int(key)
+    return keys.index(key) if channel is not None and key in keys else None
+
+
 def pick_channel(image: Image, channel: Channel) -> Image:
     """One channel of an image that has several, by default a colour's brightness. See `load` for the choices."""
     names = image.channels
     if names is None or channel in EVERY_CHANNEL:
         return image
-    values, keys, key = as_array(image), [name.lower() for name in names], str(channel).lower()
+    values, key = as_array(image), str(channel).lower()
     if channel is None and names[:3] == COLOURS[:3]:
         luma = sum(np.float32(weight) * values[..., index] for index, weight in enumerate(_LUMA))
         picked = np.asarray(luma if values.dtype.kind == "f" else np.rint(luma), values.dtype)
     elif channel is None and is_colour(image):
         picked = values[..., 0].copy()
-    elif key.isdecimal() and int(key) < len(names):
-        picked = values[..., int(key)].copy()
-    elif channel is not None and key in keys:
-        picked = values[..., keys.index(key)].copy()
+    elif (chosen := channel_index(names, channel)) is not None:
+        picked = values[..., chosen].copy()
     elif key == "mean":
         picked = values.mean(-1, np.promote_types(values.dtype, np.float32))
     else:

@@ -88,8 +88,8 @@ def try_submit(pool: ThreadPoolExecutor, task: Callable[[], T]) -> Future[T] | N
         return None
 
 
-def map_threads(task: Callable[[int], T], count: int, device: torch.device | None = None) -> list[T]:
-    """[task(0), ..., task(count - 1)], computed on up to `torch.get_num_threads()` threads.
+def map_threads(task: Callable[[int], T], count: int, device: torch.device | None = None, most: int = 0) -> list[T]:
+    """[task(0), ..., task(count - 1)], computed on up to `torch.get_num_threads()` threads, or `most` if set.
 
     Callers cut their work into pieces that do not depend on the thread count and combine the results in
     order, so every thread count gives the same bits.
@@ -108,7 +108,7 @@ def map_threads(task: Callable[[int], T], count: int, device: torch.device | Non
 
     # Nested calls share one pool, so together they stay within the limit.
     spare = torch.get_num_threads() - 1
-    helpers = [try_submit(_pool(spare), work) for _ in range(min(spare, count - 1))]
+    helpers = [try_submit(_pool(spare), work) for _ in range(min(spare, count - 1, (most or count) - 1))]
     try:
         work()
     finally:

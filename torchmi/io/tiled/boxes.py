@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,7 +65,19 @@ def regridded(grid: Grid, shape: Sequence[int], steps: ArrayLike, first: ArrayLi
     """A grid in the same world, whose voxels are `steps` of these apart and begin at the indices `first`."""
     to_indices = np.diag([*np.broadcast_to(steps, grid.ndim), 1.0])
     to_indices[:-1, -1] = first
-    return dataclasses.replace(grid, shape=tuple(shape), affine=grid.affine @ to_indices)
+    changes: dict[str, Any] = {"full": grid.full or grid, "georeference": None}
+    return dataclasses.replace(grid, shape=tuple(shape), affine=grid.affine @ to_indices, **changes)
+
+
+def steps_between(fine: Sequence[int], coarse: Sequence[int]) -> np.ndarray:
+    """By how much a level is coarser: a whole number, if that explains its shape, and else it fills the same field.
+
+    >>> steps_between((3567, 2967), (1783, 1200)).tolist()
+    [2.0, 2.4725]
+    """
+    ratios = np.divide(fine, coarse)
+    usual = np.maximum(np.rint(ratios), 1)
+    return np.where(np.abs(np.divide(fine, usual) - coarse) < 1, usual, ratios)
 
 
 def cropped(grid: Grid, box: Box) -> Grid:
@@ -72,10 +85,9 @@ def cropped(grid: Grid, box: Box) -> Grid:
     return regridded(grid, shape_of(box), 1, [part.start for part in box])
 
 
-def coarse_level(grid: Grid, factors: ArrayLike, shape: Sequence[int] | None = None) -> Grid:
+def coarse_level(grid: Grid, factors: Sequence[int]) -> Grid:
     """The grid whose voxels each cover so many of these, from the same corner."""
-    steps = np.asarray(factors)
-    return regridded(grid, shape or np.ceil(grid.shape / steps).astype(int).tolist(), steps, (steps - 1) / 2)
+    return regridded(grid, shape_of(coarser(whole(grid.shape), factors)), factors, (np.array(factors) - 1) / 2)
 
 
 def halving(grid: Grid) -> tuple[int, ...]:
@@ -85,14 +97,16 @@ def halving(grid: Grid) -> tuple[int, ...]:
     return tuple((1 + (long & (grid.spacing < np.sqrt(2) * finest))).tolist())
 
 
-def shrunk(voxels: np.ndarray, factors: Sequence[int], no_data: float | None = None) -> np.ndarray:
-    """The means of the known voxels in cells along the first axes, in their dtype.
+def shrunk(
+    voxels: np.ndarray, factors: Sequence[int], no_data: float | None = None, dtype: np.dtype | None = None
+) -> np.ndarray:
+    """The means of the known voxels in cells along the first axes, by default in their own dtype.
 
     >>> shrunk(np.array([1, 3, 0, 8, 5], np.uint8), [2], no_data=0)
     array([2, 8, 5], dtype=uint8)
     """
-    dtype, count = voxels.dtype, int(np.prod(factors))
-    known = np.isfinite(voxels) if dtype.kind == "f" else None
+    dtype, count = voxels.dtype if dtype is None else dtype, int(np.prod(factors))
+    known = np.isfinite(voxels) if voxels.dtype.kind == "f" else None
     if no_data is not None:
         known = voxels != no_data if known is None else known & (voxels != no_data)
     exact = np.promote_types(dtype, np.float32)

@@ -13,6 +13,8 @@ from torchmi.io.voxels import colour_names
 
 # The values of one block, which is all that a thread holds at a time.
 BLOCK_VALUES = 3 << 22
+# Further threads help within these blocks, so that memory does not grow with the cores.
+BLOCKS_AT_ONCE = 4
 _SMALLEST_LEVEL = 512
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchmi.errors import InputError
-from torchmi.io import pictures
+from torchmi.io import geotiff, pictures
+from torchmi.io.tiff_pixels import NO_DATA
 from torchmi.io.tiled.boxes import Box, cells, index_of, whole
 from torchmi.io.tiled.canvas import Canvas, Levels
 from torchmi.kernels.runtime import map_threads
@@ -17,12 +18,11 @@ from torchmi.kernels.runtime import map_threads
 try:
     from isal.isal_zlib import compress
 except ImportError:
-    from zlib import compress  # type: ignore[assignment]
+    from zlib import compress
 
 SOFTWARE = "torchmi"
 # A volume's blocks need some depth, though each slice has its own tiles.
 _CHUNKS = {2: (512, 512), 3: (16, 256, 256)}
-_NO_DATA = 42113
 
 
 class TiffStore:
@@ -32,7 +32,8 @@ class TiffStore:
         self.canvas, self.folder, chunk = canvas, folder, _CHUNKS[canvas.grid.ndim]
         self.levels, self.tile = Levels.of(canvas, chunk, keep_slices=True), chunk[-2:]
         frames, channels = canvas.planes
-        self.samples = channels if canvas.is_colour else 1
+        # GDAL takes a pixel's samples for bands, and further pages for other images.
+        self.samples = channels if canvas.is_colour or geotiff.tags_for(canvas.grid) else 1
         self.pages = frames, channels // self.samples, math.prod(canvas.grid.shape[:-2])
         # OME keeps coarser levels under their page. OpenSlide looks for them in the pages that follow.
         self.nested = math.prod(self.pages) > 1 or name.lower().endswith((".ome.tif", ".ome.tiff"))
@@ -45,10 +46,8 @@ class TiffStore:
     def put(self, level: int, box: Box, voxels: np.ndarray) -> None:
         """Store (*box, T, C) voxels: where each tile ends, and then the tiles, page by page."""
         stack = voxels.reshape(-1, *voxels.shape[-4:-1], self.pages[1], self.samples)
-        places = itertools.product(
-            *map(range, (*self.pages[:2], len(stack))), cells(whole(stack.shape[1:3]), self.tile)
-        )
-        parts = [stack[(z, *tile, t, c)] for t, c, z, tile in places]
+        planes, boxes = np.ndindex(*self.pages[:2], len(stack)), cells(whole(stack.shape[1:3]), self.tile)
+        parts = [stack[z, rows, columns, t, c] for t, c, z in planes for rows, columns in boxes]
         tiles = map_threads(lambda index: self._encoded(parts[index]), len(parts))
         with self._file(level, box).open("wb") as stream:
             stream.write(np.cumsum([8 * (len(tiles) + 1), *map(len, tiles)], dtype="<i8").tobytes())
@@ -98,7 +97,7 @@ class TiffStore:
         if canvas.is_colour:
             options["photometric"] = "rgb" if self.samples > 2 else "minisblack"
             options["extrasamples"] = None if self.samples == 3 else ["unassalpha"]
-        tags = [(_NO_DATA, "s", 0, f"{canvas.metadata['no_data']:.17g}", True)] if "no_data" in canvas.metadata else []
+        tags = [(NO_DATA, "s", 0, f"{canvas.metadata['no_data']:.17g}", True)] if "no_data" in canvas.metadata else []
         is_big = sum(file.stat().st_size + 4096 for file in self.folder.glob("*.tiles")) > 2**32 - 2**28
         with tifffile.TiffWriter(path, bigtiff=is_big, byteorder="<", ome=False) as file:
             for level, grid in enumerate(grids):
@@ -108,7 +107,8 @@ class TiffStore:
                     if resolution := pictures.resolution_of(grid):
                         own |= {"resolution": resolution, "resolutionunit": "inch"}
                 shape = (math.prod(self.pages), *grid.shape[-2:], *[self.samples] * (self.samples > 1))
-                file.write(self._tiles(level), shape=shape, extratags=tags, **options, **own)
+                place = [] if level else geotiff.tags_for(grid)
+                file.write(self._tiles(level), shape=shape, extratags=[*tags, *place], **options, **own)
         return path
 
     def _description(self) -> bytes | None:
@@ -126,5 +126,11 @@ class TiffStore:
             stated["Channel"] = {"Name": list(canvas.channels)}
         xml, plane = tifffile.OmeXml(Creator=SOFTWARE), (*grid.shape[-2:], self.samples)
         shape = (*self.pages, *plane[: 2 + (self.samples > 1)])
-        xml.addimage(canvas.dtype, shape, (math.prod(self.pages), 1, 1, *plane), axes="TCZYXS"[: len(shape)], **stated)
+        xml.addimage(
+            canvas.dtype,
+            shape,
+            (math.prod(self.pages), 1, 1, plane[0], plane[1], self.samples),
+            axes="TCZYXS"[: len(shape)],
+            **stated,
+        )
         return xml.tostring(declaration=True).encode()

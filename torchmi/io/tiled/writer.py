@@ -21,7 +21,7 @@ from torchmi.errors import InputError
 from torchmi.io import pictures
 from torchmi.io.files import PathLike, cause_of, check_replaceable, expanded, first_line, is_zarr_name, suffix_of
 from torchmi.io.tiled.boxes import Box, cells, coarser, in_cell, index_of, inside, shape_of, shrunk, whole
-from torchmi.io.tiled.canvas import Canvas
+from torchmi.io.tiled.canvas import BLOCKS_AT_ONCE, Canvas
 from torchmi.io.tiled.tiff_store import TiffStore
 from torchmi.io.tiled.zarr_store import ZarrStore
 from torchmi.kernels.runtime import map_threads
@@ -30,8 +30,6 @@ from torchmi.settings import Progress
 Runner = Callable[[Mapping[int, Callable[[int], None]]], Iterable[tuple[int, Exception | None]]]
 """Runs tasks elsewhere, as those of `workflows.workers` do."""
 
-# Further threads help within these blocks, so that memory does not grow with the cores.
-_BLOCKS_AT_ONCE = 4
 # Each task carries a copy of the function that makes the voxels.
 _MOST_TASKS = 256
 
@@ -64,7 +62,7 @@ def write_tiled(
     if not is_tiled_name(path):
         raise InputError(f"{path}: the name of a tiled image ends in .ome.zarr, .ome.tif or .tif")
     check_replaceable(path)
-    described = repr((key, canvas, canvas.grid.affine.tolist())).encode()
+    described = repr((key, canvas, canvas.grid.affine.tolist(), canvas.grid.georeference)).encode()
     prefix = f".{path.name[:150]}.unfinished-"
     folder = path.with_name(prefix + (hashlib.sha256(described).hexdigest()[:16] if key else secrets.token_hex(8)))
     store = ZarrStore(canvas, folder) if is_zarr_name(path) else TiffStore(canvas, folder, path.name)
@@ -161,8 +159,8 @@ def _fill(
 
 def _here(current: _Round, boxes: list[Box]) -> Iterable[int]:
     """Write blocks, and yield how many whenever some are done."""
-    for at in range(0, len(boxes), _BLOCKS_AT_ONCE):
-        some = boxes[at : at + _BLOCKS_AT_ONCE]
+    for at in range(0, len(boxes), BLOCKS_AT_ONCE):
+        some = boxes[at : at + BLOCKS_AT_ONCE]
         yield len(map_threads(lambda index, some=some: current.write(some[index]), len(some)))  # type: ignore[misc]
 
 

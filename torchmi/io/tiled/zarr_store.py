@@ -45,7 +45,7 @@ class ZarrStore:
 
     def finish(self, coarsest: np.ndarray) -> Path:
         """The finished image, whose display ranges come from its (*spatial, T, C) coarsest level."""
-        described = {"version": "0.5", "multiscales": [self._multiscale()]}
+        described: dict[str, Any] = {"version": "0.5", "multiscales": [self._multiscale()]}
         if self.canvas.channels:
             described["omero"] = self._display(self.canvas.channels, coarsest)
         attributes: dict[str, Any] = {"ome": described}
