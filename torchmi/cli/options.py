@@ -23,8 +23,10 @@ _FILES = {
     "initial": "the starting pose: a result folder or any transform file",
     "model": "a checkpoint of torchmi fit, whose network predicts the transform",
 }
-READING = ("spacing", "series", "axes")
-_FOR_ONE_IMAGE = [f"{side}_{name}" for name in ("channel", "spacing", "series") for side in ("fixed", "moving")]
+READING = ("spacing", "series", "axes", "level")
+_FOR_ONE_IMAGE = [
+    f"{side}_{name}" for name in ("channel", "spacing", "series", "level") for side in ("fixed", "moving")
+]
 
 
 class _Formatter(DefaultHelpFormatter):
@@ -77,8 +79,9 @@ def add_reading(parser: Parser) -> None:
     """The flags for reading images and tables."""
     parser.flag("channel", "where there are several: an index, a name such as red or DAPI, or mean", metavar="C")
     parser.flag("spacing", "voxel sizes in place of the file's, as in 0.5,0.5,2um; or pixels", metavar="X,Y,Z")
-    parser.flag("series", "which one, in a DICOM folder or an OME-TIFF with several", metavar="NAME")
+    parser.flag("series", "which one, in a DICOM folder, an OME-TIFF or an OME-Zarr with several", metavar="NAME")
     parser.flag("axes", "of a TIFF whose own are missing or wrong, as in TYX or ZCYX", metavar="AXES")
+    parser.flag("level", "of a pyramid in the file, where 0 is the finest", metavar="N")
     parser.flag("max_voxels", "refuse larger images unread (default: 1e9)", type=number, metavar="N")
     parser.flag("encoding", "of a table that is not Unicode, such as cp1251", metavar="NAME")
 

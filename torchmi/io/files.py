@@ -185,6 +185,10 @@ class Inputs:
     def __init__(self, names: Iterable[PathLike]) -> None:
         paths = [path for name in set(names) if os.access(path := expanded(name), os.F_OK)]
         self._identities = {_identity(part) for path in paths for part in (path, *companions(path))}
+        self._folders = {folder for path in paths for folder in path.resolve().parents}
+
+    def lie_in(self, folder: Path) -> bool:
+        return folder.resolve() in self._folders
 
     def __contains__(self, path: Path) -> bool:
         return _identity(path) in self._identities
@@ -208,7 +212,7 @@ def protect(outputs: list[Path], inputs: Iterable[PathLike] | Inputs, overwrite:
     existing = [output for output in outputs if output.exists()]
     existing += [other for output in outputs for other in companions(output)]
     for output in existing:
-        if output in inputs:
+        if output in inputs or inputs.lie_in(output):
             raise InputError(f"{output} is an input and is never overwritten; choose another output")
     if existing and not overwrite:
         raise InputError(f"{existing[0]} exists; choose another output, or replace it with --overwrite")

@@ -122,7 +122,7 @@ def _images_in(path: Path) -> list[Path]:
         return [path]
     listed = described.get("plate", {}).get("wells") or described.get("well", {}).get("images") or []
     folders = [_below(path, each["path"]) for each in listed]
-    if not folders and "bioformats2raw.layout" in described:
+    if not folders:
         folders = sorted((each for each in path.iterdir() if each.name.isdecimal()), key=lambda each: int(each.name))
     return [image for folder in folders for image in _images_in(folder)]
 

@@ -193,7 +193,7 @@ def narrow(pixels: np.ndarray, dtypes: list[Any], suffix: str) -> np.ndarray:
 
 def rounded_like(moved: Image, source: Image) -> np.ndarray | None:
     """Interpolated pixels back at the depth that they came from; None unless that was 8 or 16 bits."""
-    dtype = np.dtype(source.metadata.get("stored_dtype") or as_array(source).dtype)
+    dtype = np.dtype(source.metadata.get("stored_dtype") or getattr(source, "dtype", None) or as_array(source).dtype)
     if dtype not in (np.uint8, np.uint16):
         return None
     pixels = np.nan_to_num(as_array(moved), nan=source.metadata.get("no_data", 0))

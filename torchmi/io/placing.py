@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from torchmi.errors import InputError
 from torchmi.image import Grid
 from torchmi.io import geotiff
 from torchmi.io.pictures import in_units_of, picture_grid, with_pixel_size
@@ -63,13 +64,17 @@ def scale_between(shape: tuple[int, ...], other: tuple[int, ...]) -> np.ndarray 
     return ratios if is_similar and more_columns >= _LEAST_SCALE * columns else None
 
 
-def pixels_to_world(grid: Grid) -> np.ndarray:
-    """The matrix from a picture's (x, y[, z]) pixels at full resolution to its world."""
+def pixels_to_world(grid: Grid | None, ndim: int) -> np.ndarray:
+    """The matrix from a picture's (x, y[, z]) pixels at full resolution to its world. Without a grid, they are it."""
+    if grid is None or (not grid.picture and np.array_equal(grid.affine, np.eye(ndim + 1))):
+        return np.eye(ndim + 1) if grid is None else picture_grid(grid.shape).affine
+    if not grid.picture:
+        raise InputError("only a picture's points can count pixels, and this result is between other images")
     return (grid.full or grid).affine @ np.linalg.inv(picture_grid(grid.shape).affine)
 
 
-def share_far_outside(grid: Grid, points: np.ndarray) -> float:
-    """Of (..., D) world points, those that lie more than half the picture's size beyond its edge."""
+def is_far_outside(grid: Grid, points: np.ndarray) -> bool:
+    """Whether most (..., D) world points lie more than half the picture's size beyond its edge."""
     full = grid.full or grid
-    is_far = np.abs(full.to_indices(points) - full.to_indices(full.centre)) > full.shape
-    return float(is_far[..., -2:].any(-1).mean()) if is_far.size else 0.0
+    is_far = (np.abs(full.to_indices(points) - full.to_indices(full.centre)) > full.shape)[..., -2:].any(-1)
+    return bool(2 * is_far.sum() >= max(is_far.size, 1))

@@ -20,7 +20,9 @@ def shifted_products(first: np.ndarray, second: np.ndarray, shifts: np.ndarray, 
     strides = np.cumprod([1, *shape[:0:-1]])[::-1]
     # Each line along the last axis of a slab: where it lies in a plane, and the first block that it crosses.
     inner = list(zip(edges[1:-1], strides[1:-1], strict=True))
-    lines = functools.reduce(np.add.outer, [np.arange(each[0], each[-1]) * step for each, step in inner], np.zeros(1, int))
+    lines = functools.reduce(
+        np.add.outer, [np.arange(each[0], each[-1]) * step for each, step in inner], np.zeros(1, int)
+    )
     owners = np.zeros(1, int)
     for each, _ in inner:
         owners = np.add.outer(owners * (len(each) - 1), np.repeat(np.arange(len(each) - 1), np.diff(each))).ravel()
@@ -51,7 +53,10 @@ def _add_products(
                 plane[i] = 0
             for channel in range(len(first)):
                 for index in range(slabs[slab], slabs[slab + 1]):
-                    here, there = np.uintp(index * len(plane) + begin), np.uintp(index * len(plane) + begin + offsets[shift])
+                    here, there = (
+                        np.uintp(index * len(plane) + begin),
+                        np.uintp(index * len(plane) + begin + offsets[shift]),
+                    )
                     for j in range(np.uintp(end - begin)):
                         plane[np.uintp(begin) + j] += first[channel, here + j] * second[channel, there + j]
             for line in range(len(lines)):

@@ -13,6 +13,7 @@ from torchmi.errors import InputError
 from torchmi.image import Image
 from torchmi.intensity import finite_sample
 from torchmi.io.images import ImageLike, as_array, as_image
+from torchmi.io.tiled.lazy import in_memory
 from torchmi.io.voxels import volume_of
 from torchmi.objects import is_bare
 from torchmi.registration.engine.parts import Parts, own_autograd
@@ -55,7 +56,7 @@ def register_series(
     if call.settings.is_deformable:
         raise InputError(_LINEAR_ONLY)
     sources = source_files(fixed=fixed, moving=moving, **call.sources)
-    series = as_image(moving)
+    series = in_memory(as_image(moving))
     if is_bare(moving):
         series = Image(series.data, np.eye(series.data.ndim))
     if series.data.ndim != series.ndim + 1:
@@ -63,7 +64,7 @@ def register_series(
     if series.intent not in (None, "series"):
         warnings.warn(f"the components of a {series.intent} image are taken as volumes, and not turned", stacklevel=2)
         series = Image(series.data, series.grid)
-    target = series if fixed is None else as_image(fixed)
+    target = series if fixed is None else in_memory(as_image(fixed))
     if target.data.ndim == target.ndim + 1:
         if first := _first_with_content(target):
             warnings.warn(f"the series begins with blank volumes; volume {first} is the fixed image", stacklevel=2)

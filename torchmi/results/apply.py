@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, TypedDict, Unpack, overload
 
 import numpy as np
 import torch
@@ -16,23 +16,45 @@ from torchmi.errors import InputError
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.io import components
 from torchmi.io.bvecs import read_bvecs
-from torchmi.io.files import PathLike
-from torchmi.io.images import ImageLike, as_image
+from torchmi.io.files import PathLike, check_apart, expanded
+from torchmi.io.geojson import is_geojson
+from torchmi.io.images import ImageLike, as_image, check_name, open_image, save
 from torchmi.io.pictures import in_units_of
-from torchmi.io.transforms import GridLike, Placed, as_field, as_grid, as_linear, load_placed
+from torchmi.io.placing import in_world_of
+from torchmi.io.tiled.writer import is_tiled_name
+from torchmi.io.transforms import GridLike, Placed, as_grid
+from torchmi.results.chain import checked_inverse, inverse_of, link_up
+from torchmi.results.points import apply_to_points as apply_to_points
+from torchmi.results.points import move_annotations
 from torchmi.results.reorient import reorient, rotate_gradients
 from torchmi.results.resample import mean_matrices, resample, with_turned_notes
-from torchmi.transforms.base import Chain, Transform
-from torchmi.transforms.matrices import is_affine, is_linear, linear_part, steps_of
-from torchmi.transforms.own import for_any_points
+from torchmi.results.stream import stream, terminal_bar
+from torchmi.transforms.base import Transform
+from torchmi.transforms.matrices import is_affine, is_linear, linear_part
 
 if TYPE_CHECKING:
-    from torchmi.results.result import Result
-    from torchmi.results.series import SeriesResult
-
-    Link = Result | SeriesResult | Placed | Transform | PathLike | np.ndarray | torch.Tensor
+    from torchmi.results.chain import Link
 
 
+class _Options(TypedDict, total=False):
+    reference: GridLike | None
+    labels: bool
+    inverse: bool
+    degree: int
+    fill: float | None
+    header_only: bool
+    antialias: bool
+    intent: str | None
+
+
+@overload
+def apply(
+    transform: Link | Sequence[Link], image: ImageLike, *, output: None = None, **options: Unpack[_Options]
+) -> Image: ...
+@overload
+def apply(
+    transform: Link | Sequence[Link], image: ImageLike, *, output: PathLike, **options: Unpack[_Options]
+) -> Path: ...
 def apply(
     transform: Link | Sequence[Link],
     image: ImageLike,
@@ -45,13 +67,15 @@ def apply(
     header_only: bool = False,
     antialias: bool = False,
     intent: str | None = None,
-) -> Image:
+    output: PathLike | None = None,
+) -> Image | Path:
     """Bring an image or series that lies in the moving image's world onto the fixed image's grid.
 
     Args:
         transform: a result or its folder, a transform file, a layer or a matrix. A list is a chain, in the
             order in which the image passes through it, and is resampled once.
-        image: on any grid. It keeps its channels, and vectors and tensors turn with the anatomy.
+        image: on any grid. It keeps its channels, and vectors and tensors turn with the anatomy. Or a
+            GeoJSON file of annotations, which needs `output`.
         reference: the output's grid; by default the result's, and `image`'s own if none is known.
         labels: copy the nearest voxel, keeping dtype and values exactly.
         inverse: go from the fixed image's world onto the moving image's grid.
@@ -63,23 +87,45 @@ def apply(
         intent: what the last axis holds, in place of what the file says: "series", which is not turned;
             "vector" (ITK's, LPS), "ras-vector", "voxel-vector" or "fsl-vector"; "tensor" (NIfTI's order, along the
             voxel axes), "lps-tensor", "fsl-tensor" or "mrtrix-tensor".
+        output: a file to write or replace, whose path is then returned. OME-Zarr and TIFF are streamed tile by tile
+            into a pyramid in the image's own dtype, and an interrupted call resumes.
 
     >>> shift = np.array([[1, 0, 0], [0, 1, 1], [0, 0, 1]])
     >>> apply(shift, np.array([[1, 2, 3]]), labels=True).data
     tensor([[2, 3, 0]])
     """
-    if labels and antialias:
-        raise InputError("labels are copied, never blurred: choose labels or antialias")
-    image = as_image(image, channel="stored" if labels else "all")
-    if intent is not None:
-        components.check_intent(image, intent)
-        image = image.with_data(image.data)
-        image.intent, image.channels = intent, None
-    elif "directed" in image.metadata:
-        warnings.warn(f"its voxels hold a {image.metadata['directed']}, which is moved but not turned", stacklevel=2)
-    chain, source, grid = _route(transform, image, reference, inverse)
-    image = image.placed(source)
-    mapping = _inverse(chain) if inverse else chain.transform
+    if is_geojson(image):
+        if output is None or labels or header_only or antialias or intent:
+            raise InputError("annotations need output=, and take no option for images")
+        move_annotations(transform, image, output, "fixed" if inverse else "moving", reference)  # type: ignore[arg-type]
+        return expanded(output)
+    streams = output is not None and is_tiled_name(expanded(output)) and not header_only
+    channel = "stored" if labels else "all"
+    image = (
+        open_image(image, channel)
+        if streams and isinstance(image, str | os.PathLike)
+        else as_image(image, channel=channel)
+    )
+    if output is not None:
+        check_name(output)
+        check_apart(expanded(output), getattr(image, "path", None))
+    image, mapping, grid = prepared(transform, image, reference, inverse, intent, is_checked=not header_only)
+    check_choices(labels, antialias)
+    source = image.grid
+    if streams and output is not None and image.intent not in components.INTENTS:
+        with terminal_bar() as progress:
+            stream(
+                image,
+                mapping,
+                grid,
+                output,
+                degree=degree,
+                labels=labels,
+                fill=fill,
+                antialias=antialias,
+                progress=progress,
+            )
+        return expanded(output)
     if header_only:
         if not is_affine(mapping) or mapping.batch is not None:
             raise InputError(
@@ -88,14 +134,43 @@ def apply(
         moved = image.with_data(image.data, Grid(source.shape, np.linalg.inv(linear_part(mapping)) @ source.affine))
         moved = with_turned_notes(moved, source, mapping)
     else:
-        if inverse and not is_linear(mapping):
-            probes = np.random.default_rng(0).random((2000, grid.ndim)) * (np.array(grid.shape) - 1)
-            _checked_inverse(chain, mapping, torch.from_numpy(grid.to_world(probes)))
-        _check_in_view(mapping, source, grid)
         moved = resample(image, mapping, grid, degree=degree, labels=labels, fill=fill, antialias=antialias)
     if moved.intent in components.INTENTS and not labels:
-        return reorient(moved, source, mapping, guessed=intent is None)
-    return moved
+        moved = reorient(moved, source, mapping, guessed=intent is None)
+    if output is None:
+        return moved
+    save(moved, output)
+    return expanded(output)
+
+
+def check_choices(labels: bool, antialias: bool) -> None:
+    if labels and antialias:
+        raise InputError("labels are copied, never blurred: choose labels or antialias")
+
+
+def prepared(
+    transform: Link | Sequence[Link],
+    image: Image,
+    reference: GridLike | None,
+    inverse: bool,
+    intent: str | None = None,
+    is_checked: bool = True,
+) -> tuple[Image, Transform, Grid]:
+    """The image in the chain's world, the map from the output's world to that, and the output's grid."""
+    if intent is not None:
+        components.check_intent(image, intent)
+        image = image.with_data(image.data)
+        image.intent, image.channels = intent, None
+    elif "directed" in image.metadata:
+        warnings.warn(f"its voxels hold a {image.metadata['directed']}, which is moved but not turned", stacklevel=3)
+    chain, source, grid = _route(transform, image, reference, inverse)
+    mapping = inverse_of(chain) if inverse else chain.transform
+    if is_checked:
+        if inverse and not is_linear(mapping):
+            probes = np.random.default_rng(0).random((2000, grid.ndim)) * (np.array(grid.shape) - 1)
+            checked_inverse(chain, mapping, torch.from_numpy(grid.to_world(probes)))
+        _check_in_view(mapping, source, grid)
+    return image.placed(source), mapping, grid
 
 
 def _route(
@@ -112,8 +187,10 @@ def _route(
         raise InputError(f"a {chain.transform.ndim}-D transform does not fit an image of shape {image.shape}")
     start, end = (chain.fixed, chain.moving) if inverse else (chain.moving, chain.fixed)
     # From the grids as they were given, so that a result's own pixel sizes come before the other image's.
-    source = in_units_of(image.grid, start) if start else source
-    return chain, source, in_units_of(given, end or source) if given else end or source
+    source = in_world_of(image.grid, start) if start else source
+    if not given:
+        return chain, source, end or source
+    return chain, source, in_world_of(given, end) if end else in_units_of(given, source)
 
 
 def _check_in_view(mapping: Transform, source: Grid, grid: Grid) -> None:
@@ -149,7 +226,7 @@ def apply_to_bvecs(
     if image.ndim != 3 or given.shape not in ((3, count), (count, 3)):
         raise InputError(f"b-vectors of shape {given.shape} do not fit a series of shape {image.shape}")
     chain, source, grid = _route(transform, image, reference, inverse)
-    mapping = _inverse(chain) if inverse else chain.transform
+    mapping = inverse_of(chain) if inverse else chain.transform
     if mapping.batch not in (None, 1, count):
         raise InputError(f"{mapping.batch} transforms need a series of as many volumes, not {count}")
     if not is_linear(mapping):
@@ -157,98 +234,3 @@ def apply_to_bvecs(
     rows = given.shape == (3, count)
     turned = rotate_gradients(given.T if rows else given, mean_matrices(mapping, grid), source, grid)
     return turned.T if rows else turned
-
-
-def apply_to_points(
-    transform: Link | Sequence[Link], points: ArrayLike, *, points_in: Literal["fixed", "moving"]
-) -> np.ndarray:
-    """Find in one image the world points that were marked in the other.
-
-    Args:
-        transform: as for `apply`.
-        points: (..., D) in RAS millimetres; for pictures, (column, row).
-        points_in: the image in whose world `points` lie.
-
-    Returns:
-        (..., D) float64 points in the other image's world; (T, ..., D) for the result of a series.
-
-    >>> apply_to_points(np.diag([2.0, 2.0, 1.0]), [[4.0, 6.0]], points_in="moving")
-    array([[2., 3.]])
-    """
-    if points_in not in ("fixed", "moving"):
-        raise InputError(f"points_in must be 'fixed' or 'moving', not {points_in!r}")
-    chain = link_up(transform, None, None)
-    mapping = chain.transform
-    given = (
-        points.detach().cpu().double() if isinstance(points, torch.Tensor) else torch.tensor(np.array(points, float))
-    )
-    if given.shape[-1:] != (mapping.ndim,):
-        raise InputError(f"a {mapping.ndim}-D transform takes (..., {mapping.ndim}) points, not {tuple(given.shape)}")
-    if mapping.batch is not None:
-        given = given[None]
-    with torch.no_grad():
-        return (mapping(given) if points_in == "fixed" else _checked_inverse(chain, _inverse(chain), given)).numpy()
-
-
-def link_up(links: Link | Sequence[Link], fixed: Grid | None, moving: Grid | None) -> Placed:
-    """One map from the last link's fixed world to the first link's moving world.
-
-    `fixed` and `moving` are the grids at the two ends, for the files that need them.
-    """
-    chained = isinstance(links, list | tuple) and not any(isinstance(link, list | tuple) for link in links)
-    listed: list[Link] = list(links) if chained else [links]  # type: ignore[arg-type, list-item]
-    if not listed:
-        raise InputError("the chain holds no transform")
-    placed: list[Placed] = []
-    for index, link in enumerate(listed):
-        # A grid inside a chain is unknown, but between pictures it can only be a picture's.
-        inner = moving if moving and moving.picture else None
-        source = (placed[-1].fixed or inner) if placed else moving
-        placed.append(_place(link, fixed if index == len(listed) - 1 else None, source))
-        if placed[-1].doubt:
-            warnings.warn(placed[-1].doubt, stacklevel=3)
-    for first, second in itertools.pairwise(placed):
-        ends = first.fixed, second.moving
-        if ends[0] and ends[1] and ends[0].picture and ends[1].picture and ends[0].unit != ends[1].unit:
-            raise InputError("the chain joins a result in pixels to one in mm; register both with the same --spacing")
-    steps = [step for link in reversed(placed) for step in steps_of(link.transform)]
-    return Placed(for_any_points(Chain(*steps)), placed[-1].fixed, placed[0].moving)
-
-
-def _place(link: Link, fixed: Grid | None, moving: Grid | None) -> Placed:
-    if isinstance(link, Placed):
-        return link
-    if isinstance(link, str | os.PathLike):
-        return load_placed(link, fixed, moving)
-    if isinstance(link, Transform):
-        grid = getattr(steps_of(link)[0], "grid", None)
-        return Placed(link, grid if isinstance(grid, Grid) else None, None)
-    if isinstance(link, np.ndarray | torch.Tensor | list | tuple):
-        return Placed(as_linear(link), None, None)
-    if not hasattr(link, "transform"):
-        raise InputError(f"a transform is a result, a path, a layer or a matrix; not {type(link).__name__}")
-    doubt = f"the result is doubtful: {link.reason}" if getattr(link, "status", None) == "doubtful" else None
-    return Placed(link.transform, link.fixed.grid, link.moving.grid, doubt)
-
-
-def _inverse(chain: Placed) -> Transform:
-    """The inverse; that of the field on the fixed grid, for a user's own transform that defines none."""
-    try:
-        return chain.transform.inverse()
-    except NotImplementedError:
-        if chain.fixed is None:
-            raise InputError("this transform defines no inverse; pass its result, or save it as a field") from None
-        return as_field(chain.transform, chain.fixed).inverse()
-
-
-@torch.no_grad()
-def _checked_inverse(chain: Placed, inverse: Transform, points: torch.Tensor) -> torch.Tensor:
-    """The points that the chain sends to `points`, with a warning if some were not found."""
-    found = inverse(points)
-    grids = [chain.moving, chain.fixed, *(getattr(step, "grid", None) for step in chain.transform.modules())]
-    voxel = next((grid.spacing.min() for grid in grids if isinstance(grid, Grid)), np.inf)
-    missed = (chain.transform(found) - points).norm(dim=-1) > voxel / 2
-    if missed.any():
-        share = missed.double().mean()
-        warnings.warn(f"the deformation cannot be inverted to half a voxel at {share:.1%} of the points", stacklevel=3)
-    return found

@@ -20,12 +20,14 @@ from torchmi.io import layout
 from torchmi.io.files import remove_partial, staging, writing
 from torchmi.io.images import save
 from torchmi.io.nifti import header_notes
-from torchmi.io.pictures import rounded_like, with_pixel_size
+from torchmi.io.pictures import picture_grid, rounded_like
+from torchmi.io.tiled.lazy import LazyImage
 from torchmi.io.transforms import describe_grid, save_transform
 from torchmi.io.voxels import is_colour
 from torchmi.kernels.runtime import try_submit
 from torchmi.results.outcome import Outcome
 from torchmi.results.resample import background, resample
+from torchmi.results.stream import stream, terminal_bar
 from torchmi.transforms.deformable import FreeForm
 from torchmi.transforms.matrices import is_affine, is_linear, steps_of
 
@@ -38,12 +40,25 @@ def save_transforms(result: Outcome, stage: Path) -> None:
 
     A homography's own nine numbers are in result.json.
     """
-    grids = result.fixed.grid, result.moving.grid
+    grids = _field_grid(result), result.moving.grid
     compact = all(is_affine(step) or isinstance(step, FreeForm) for step in steps_of(result.transform))
     if compact or (not is_linear(result.transform) and math.prod(grids[0].shape) <= _MOST_VOXELS_IN_TEXT):
         save_transform(result.transform, stage / layout.TRANSFORM, *grids)
     if not is_affine(result.transform):
         save_transform(result.transform, stage / layout.FIELD, *grids)
+
+
+def _field_grid(result: Outcome) -> Grid:
+    """The fixed image's grid; or that of the level on which it was registered, if it is not in memory."""
+    if not isinstance(result.fixed, LazyImage):
+        return result.fixed.grid
+    fitted = getattr(steps_of(result.transform)[0], "grid", None)
+    spacing = fitted.spacing if isinstance(fitted, Grid) else None
+    levels = [each.grid for each in result.fixed.ladder()]
+    return next(
+        (each for each in levels if spacing is not None and np.allclose(each.spacing / spacing, 1)),
+        result.fixed.overview().grid,
+    )
 
 
 @contextmanager
@@ -55,7 +70,8 @@ def new_folder(result: Outcome, folder: Path, overwrite: bool, **details: Any) -
         # Warping and compressing release the GIL, which drawing the report holds.
         with ThreadPoolExecutor(1) as pool:
             save_warped = partial(_save_warped, result, stage)
-            warping = try_submit(pool, save_warped)
+            # A long stream stays in this thread, where Ctrl-C reaches it.
+            warping = None if _streams(result) else try_submit(pool, save_warped)
             yield stage
             (warping.result if warping else save_warped)()
         names, earlier = sorted(path.name for path in stage.iterdir()), layout.own_files(folder)
@@ -68,9 +84,23 @@ def new_folder(result: Outcome, folder: Path, overwrite: bool, **details: Any) -
     (folder / layout.UNFINISHED).unlink(missing_ok=True)
 
 
+def _streams(result: Outcome) -> bool:
+    return isinstance(result.fixed, LazyImage) or (isinstance(result.moving, LazyImage) and result.fixed.grid.picture)
+
+
 def _save_warped(result: Outcome, stage: Path) -> None:
     moving, grid = result.moving, result.fixed.grid
-    is_series = moving.data.ndim > moving.ndim
+    if _streams(result):
+        with terminal_bar() as progress:
+            stream(
+                moving.original or moving,
+                result.transform,
+                grid,
+                stage / layout.WARPED_EXACT_PICTURE,
+                progress=progress,
+            )
+        return
+    is_series = len(moving.shape) > moving.ndim
     if not grid.picture or (is_series and not moving.grid.picture):
         space = header_notes(result.sources.get("fixed")).get("space", 1)
         save(result.warped, stage / layout.WARPED, space=space)
@@ -82,7 +112,7 @@ def _save_warped(result: Outcome, stage: Path) -> None:
     save(exact, stage / layout.WARPED_EXACT_PICTURE)
     rounded = rounded_like(warped, moving.original or moving)
     if rounded is not None and warped.ndim == 2 and not is_series and (not warped.channels or is_colour(warped)):
-        save(warped.with_data(rounded, with_pixel_size(grid, None)), stage / layout.WARPED_PICTURE)
+        save(warped.with_data(rounded, picture_grid(grid.shape, grid.pixels_to_itk)), stage / layout.WARPED_PICTURE)
 
 
 def _record(result: Outcome) -> dict[str, Any]:
@@ -94,9 +124,8 @@ def _record(result: Outcome) -> dict[str, Any]:
         "matrix": result.matrix,
         "settings": asdict(result.settings),
         "sources": {role: str(Path(path).absolute()) for role, path in result.sources.items()},
-        "grids": {
-            role: _describe(getattr(result, role).grid, result.sources.get(role)) for role in ("fixed", "moving")
-        },
+        "grids": {role: _describe(getattr(result, role).grid, result.sources.get(role)) for role in ("fixed", "moving")}
+        | ({"field": describe_grid(_field_grid(result))} if isinstance(result.fixed, LazyImage) else {}),
         "fill": background(result.moving),
     }
 

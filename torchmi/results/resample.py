@@ -1,30 +1,30 @@
 """The warp as files need it: a background that suits the image, and a series one volume at a time."""
 
+import math
 import warnings
 from functools import partial
 
 import numpy as np
 import torch
-from scipy import ndimage
 
-from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.intensity import background_level, box_edges, extend_known, finite_sample, intensity_range
+from torchmi.intensity import background_level, box_edges, finite_sample, intensity_range
 from torchmi.io.components import INTENTS
+from torchmi.io.memory import check_memory
+from torchmi.io.tiled.lazy import LazyImage, overview_of
 from torchmi.io.voxels import as_array, is_colour, opaque
 from torchmi.results.reorient import turn_notes
-from torchmi.spline.model import surely_finite
-from torchmi.transforms.base import Chain, Transform
+from torchmi.results.tiles import TileWarp
+from torchmi.results.volumes import blur_widths, blurred, item_of, items_of, warp_known
+from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Linear
-from torchmi.transforms.matrices import is_affine, is_linear, linear_part, nearest_matrix, steps_of
-from torchmi.transforms.own import for_any_points
-from torchmi.transforms.projective import layer_for
-from torchmi.transforms.warp import warp
+from torchmi.transforms.matrices import is_affine, is_linear, linear_part, nearest_matrix
 
 # A picture has a background if this share of its frame lies within so much of its range from one brightness.
 _PLAIN_SHARE, _PLAIN_WITHIN = 1 / 3, 0.05
 # A grey level with this share of the picture clearly below it, and as much above, is one of the subject's own.
 _EACH_SIDE = 0.1
+_ADVICE = "write to .ome.zarr or .ome.tif, which streams"
 
 
 def background(image: Image) -> float:
@@ -38,6 +38,7 @@ def backgrounds(image: Image) -> np.ndarray:
     It is a picture's plain background, and transparent if any of the picture is. For other images it is 0, unless
     their surroundings are well below that, as air is in CT and in z-scores.
     """
+    image = overview_of(image)
     voxels, fills = as_array(image), np.zeros(len(image.channels or [None]))
     if image.intent in INTENTS:
         return fills
@@ -76,21 +77,12 @@ def _is_mid_tone(voxels: np.ndarray, ndim: int, level: float) -> bool:
     return bool(min(np.mean(values < level - margin), np.mean(values > level + margin)) > _EACH_SIDE)
 
 
-def _blurred(volume: torch.Tensor, source: Grid, transform: Transform, grid: Grid) -> torch.Tensor:
-    """Without the detail that the voxels of `grid` are too coarse for."""
-    matrix = linear_part(transform) if is_affine(transform) else nearest_matrix(transform, grid)[0]
-    # How many of the source's voxels one of the grid's spans, along each of the source's axes.
-    spans = np.linalg.norm((np.linalg.inv(source.affine) @ matrix @ grid.affine)[:-1, :-1], axis=1)
-    widths = np.sqrt(np.maximum(spans**2 - 1, 0)) / 2
-    if widths.max() < 0.1:
-        return volume
-    values = volume.cpu().numpy()
-    values, known = values.astype(np.promote_types(values.dtype, np.float32)), np.isfinite(values)
-    blurred = ndimage.gaussian_filter(np.where(known, values, 0), widths)
-    if not known.all():
-        np.divide(blurred, ndimage.gaussian_filter(known.astype(values.dtype), widths), out=values, where=known)
-        blurred = values
-    return torch.from_numpy(blurred).to(volume.device)
+def fills_for(image: Image, fill: float | None, labels: bool) -> list[float]:
+    """What lies out of view in each channel: `fill`; or else no data, if the image has a value for that."""
+    channels, no_data = len(image.channels or [None]), image.metadata.get("no_data")
+    if fill is None and no_data is not None:
+        return [no_data if labels else np.nan] * channels
+    return backgrounds(image).tolist() if fill is None and not labels else [fill or 0] * channels
 
 
 @torch.no_grad()
@@ -105,24 +97,24 @@ def resample(
     antialias: bool = False,
 ) -> Image:
     """`image` on `grid`. A batch of transforms moves a series by one transform for each volume."""
-    channels = len(image.channels or [None])
-    fills = backgrounds(image).tolist() if fill is None and not labels else [fill or 0] * channels
-    volumes = image.data.detach().reshape(*image.grid.shape, -1).unbind(-1)
-    # A lone axis of channels may have a transform for each, as a series does.
-    shared = channels if image.data.ndim > image.ndim + 1 else 1
-    if transform.batch not in (None, 1, count := len(volumes) // shared):
-        raise InputError(f"{transform.batch} transforms need a series of as many volumes, not {count}")
-    transform = for_any_points(transform)
+    fills, volume_count = fills_for(image, fill, labels), math.prod(image.shape[image.ndim :])
+    if isinstance(image, LazyImage):
+        dtype = image.dtype if labels or image.dtype == np.float64 else np.dtype(np.float32)
+        tiles = TileWarp(image, transform, grid, fills, dtype, degree=degree, labels=labels, antialias=antialias)
+        return image.with_data(tiles.everything(), grid)
+    if image.data.is_cpu:
+        # The coefficients of one volume, and the output.
+        needed = 4 * math.prod(image.grid.shape) * (not labels) + 4 * math.prod(grid.shape) * volume_count
+        check_memory(needed, "resampling onto", (*grid.shape, *image.shape[image.ndim :]), _ADVICE)
+    volumes, items = image.data.detach().reshape(*image.grid.shape, -1).unbind(-1), items_of(transform, image)
     warped = None
     for index, volume in enumerate(volumes):
         if not labels and volume.dtype in (torch.float16, torch.bfloat16):
             volume = volume.float()
-        move = partial(_warp_known, degree=degree, padding=fills[index % channels], labels=labels)
-        item = transform if transform.batch is None else item_of(transform, index // shared)
-        if is_linear(item):
-            item = layer_for(linear_part(item))
+        move = partial(warp_known, degree=degree, padding=fills[index % len(fills)], labels=labels)
+        item = items[index * len(items) // volume_count]
         if antialias:
-            volume = _blurred(volume, image.grid, item, grid)
+            volume = blurred(volume, blur_widths(image.grid, item, grid))
         if volume.stride(0) < volume.stride(-1) and isinstance(item, Linear):
             # Files run fastest along their first axis. With the axes reversed, neither end is transposed.
             data = _reversed_axes(
@@ -155,35 +147,9 @@ def mean_matrices(transform: Transform, grid: Grid) -> np.ndarray:
     return np.array([linear_part(one) if is_affine(one) else nearest_matrix(one, grid)[0] for one in items])
 
 
-def _warp_known(image: Image, transform: Transform, *, grid: Grid, degree: int, padding: float, labels: bool) -> Image:
-    """`warp`, in which a voxel that is NaN or infinite lands as it is, and leaves no trace in its neighbours."""
-    move = partial(warp, transform=transform, grid=grid, labels=labels)
-    if labels or degree == 0 or surely_finite(image.data) or image.data.isfinite().all():
-        return move(image, degree=degree, padding=padding)
-    known = np.isfinite(as_array(image))
-    filled = np.where(known, as_array(image), 0)
-    if known.any():
-        extend_known(filled, known)
-    smooth = move(image.with_data(torch.from_numpy(filled).to(image.data.device)), degree=degree, padding=padding).data
-    nearest = move(image, degree=0).data
-    return Image(torch.where(nearest.isfinite(), smooth, nearest), grid)
-
-
 def _reversed_axes(data: torch.Tensor) -> torch.Tensor:
     return data.permute(*reversed(range(data.ndim)))
 
 
 def _reversed_grid(grid: Grid) -> Grid:
     return Grid(grid.shape[::-1], grid.affine[:, [*reversed(range(grid.ndim)), grid.ndim]])
-
-
-def item_of(transform: Transform, index: int) -> Transform:
-    """The transform of one volume of a series."""
-    steps = []
-    for step in steps_of(transform):
-        if step.batch is not None and isinstance(step, Linear):
-            step = layer_for(step.matrix[index % step.batch].detach().cpu().double().numpy())
-        elif step.batch not in (None, 1):
-            raise InputError("a series takes a batch of linear transforms, or one deformation for all volumes")
-        steps.append(step)
-    return Chain(*steps)

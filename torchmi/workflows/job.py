@@ -60,7 +60,7 @@ class Job:
         if "initial" in self.files:
             grids = keywords["fixed"].grid, keywords["moving"].grid
             keywords["initial"] = load_initial(self.files["initial"], *grids)
-        series = keywords["moving"].data.ndim > keywords["moving"].ndim
+        series = len(keywords["moving"].shape) > keywords["moving"].ndim
         result = (register_series if series else register)(progress=progress, **keywords)
         result.sources = dict(self.files)
         return result

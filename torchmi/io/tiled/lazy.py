@@ -136,7 +136,9 @@ class LazyImage(Image):
 
     def loaded(self) -> Image:
         """All of the finest level, in memory."""
-        return self.with_data(self.data)
+        image = self.with_data(self.data)
+        image.original = self.original and LazyImage.of(self.original).loaded()
+        return image
 
     def overview(self, most: int = OVERVIEW_VOXELS) -> Image:
         """The finest level of at most so many voxels, in memory. Where none is stored, it is made in one pass."""
@@ -219,6 +221,11 @@ class LazyImage(Image):
 def overview_of(image: Image) -> Image:
     """The image, or a level of it that fits in memory."""
     return image.overview() if isinstance(image, LazyImage) else image
+
+
+def in_memory(image: Image) -> Image:
+    """The image with all its voxels read, if they fit."""
+    return image.loaded() if isinstance(image, LazyImage) else image
 
 
 def is_chunked(source: object) -> bool:

@@ -58,6 +58,8 @@ class TiffStore:
         tile = np.zeros((*self.tile, self.samples), pixels.dtype.newbyteorder("<"))
         for sample in range(self.samples):
             tile[:rows, :columns, sample] = pixels[..., sample]
+        if "no_data" in self.canvas.metadata and tile.dtype.kind == "f":
+            tile[np.isnan(tile)] = self.canvas.metadata["no_data"]
         if self._predicts:
             lines = tile.reshape(len(tile), -1)
             lines[:, self.samples :] = lines[:, self.samples :] - lines[:, : -self.samples]

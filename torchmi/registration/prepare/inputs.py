@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Sequence
@@ -14,9 +15,13 @@ import torch
 from scipy import ndimage
 
 from torchmi.errors import InputError
-from torchmi.image import Image, as_tensor
+from torchmi.image import Image, apply_matrix, as_tensor
+from torchmi.io import geotiff
 from torchmi.io.images import ImageLike, as_array, as_image
-from torchmi.io.pictures import in_units_of, with_pixel_size
+from torchmi.io.memory import check_memory
+from torchmi.io.pictures import with_pixel_size
+from torchmi.io.placing import in_world_of
+from torchmi.io.tiled.lazy import LARGE, OVERVIEW_VOXELS, LazyImage, is_chunked
 from torchmi.io.voxels import opaque
 from torchmi.kernels.runtime import map_threads
 from torchmi.objects import is_bare
@@ -26,6 +31,8 @@ from torchmi.transforms.matrices import is_linear, linear_part, nearest_matrix
 from torchmi.transforms.own import for_any_points
 
 SIDES = "fixed", "moving"
+# The least that a registration holds for each voxel: its spline, the coarser levels, and a copy while it cleans them.
+_BYTES = 10
 Contrasts = ImageLike | Sequence[ImageLike]
 
 
@@ -33,6 +40,7 @@ class Inputs(NamedTuple):
     """What a registration works on. `images` and `masks` are (fixed, moving); a mask is booleans on its image.
 
     `others` has the same for each further contrast, and `features` for channels that are compared in their place.
+    `whole` has the images that were given, if they are large and `images` are their overviews.
     """
 
     images: list[Image]
@@ -40,6 +48,7 @@ class Inputs(NamedTuple):
     device: torch.device
     others: tuple[Inputs, ...] = ()
     features: Inputs | None = None
+    whole: list[Image] | None = None
 
     @property
     def compared(self) -> Inputs:
@@ -53,22 +62,27 @@ class Inputs(NamedTuple):
         fixed_mask: ImageLike | None,
         moving_mask: ImageLike | None,
         device: torch.device | str | None,
+        most: int = OVERVIEW_VOXELS,
     ) -> Inputs:
-        """Load whatever is a path, both images at once, and refuse what cannot be registered."""
+        """Load whatever is a path, both images at once, and refuse what cannot be registered.
+
+        Of large images it reads the finest level that has at `most` so many voxels.
+        """
         sources = [_contrasts(fixed), _contrasts(moving)]
         if len({len(side) for side in sources} - {1}) > 1 or not all(sources):
             raise InputError(
                 f"contrasts count pair by pair, but {len(sources[0])} are fixed and {len(sources[1])} moving"
             )
-        first = cls._read_one(sources[0][0], sources[1][0], fixed_mask, moving_mask, device)
+        first = cls._read_one(sources[0][0], sources[1][0], fixed_mask, moving_mask, device, most)
         # The masks hold for every contrast, whatever its grid.
         masks = [None if mask is None else Image(mask, image.grid) for image, mask in zip(*first[:2], strict=True)]
         others = []
         for index in range(1, max(map(len, sources))):
             images = [
-                side[index] if len(side) > 1 else image for side, image in zip(sources, first.images, strict=True)
+                side[index] if len(side) > 1 else image
+                for side, image in zip(sources, first.whole or first.images, strict=True)
             ]
-            others.append(cls._read_one(images[0], images[1], masks[0], masks[1], first.device))
+            others.append(cls._read_one(images[0], images[1], masks[0], masks[1], first.device, most))
             if others[-1].images[0].ndim != first.images[0].ndim:
                 raise InputError(f"contrast {index + 1} is not {first.images[0].ndim}-D, as the first is")
         return first._replace(others=tuple(others))
@@ -81,6 +95,7 @@ class Inputs(NamedTuple):
         fixed_mask: ImageLike | None,
         moving_mask: ImageLike | None,
         device: torch.device | str | None,
+        most: int,
     ) -> Inputs:
         images = map_threads(lambda index: as_image((fixed, moving)[index]), 2)
         for role, image in zip(SIDES, images, strict=True):
@@ -95,9 +110,25 @@ class Inputs(NamedTuple):
                 )
         if images[0].ndim != images[1].ndim:
             raise InputError(f"the fixed image is {images[0].ndim}-D but the moving image is {images[1].ndim}-D")
-        images = in_common_units(images)
-        masks = [_read_mask(*given) for given in zip((fixed_mask, moving_mask), images, SIDES, strict=True)]
-        return cls(images, masks, _usable(images[0].data.device if device is None else device))
+        whole = [_lazy_if_large(image) for image in in_common_units(images)]
+        is_large = any(isinstance(image, LazyImage) for image in whole)
+        images = map_threads(lambda side: _overview(whole[side], most), 2) if is_large else whole
+        shape, needed = max(image.shape for image in images), _BYTES * sum(math.prod(image.shape) for image in images)
+        check_memory(
+            needed, "registering", shape, "store the images as OME-Zarr or tiled TIFF, which are read in parts"
+        )
+        masks = [_read_mask(*given) for given in zip((fixed_mask, moving_mask), images, whole, SIDES, strict=True)]
+        device = _usable(images[0].data.device if device is None else device)
+        return cls(images, masks, device, whole=whole if is_large else None)
+
+
+def _lazy_if_large(image: Image) -> Image:
+    return LazyImage.of(image) if image.grid.picture and math.prod(image.shape) > LARGE[False] else image
+
+
+def _overview(image: Image, most: int) -> Image:
+    is_small = not isinstance(image, LazyImage) and math.prod(image.shape) <= most
+    return image if is_small else LazyImage.of(image).overview(most)
 
 
 def _contrasts(source: Any) -> list[Any]:
@@ -130,6 +161,19 @@ def source_files(**sources: Any) -> dict[str, Path]:
         for index, path in enumerate(_contrasts(source))
         if isinstance(path, str | os.PathLike)
     }
+
+
+def pose_on_the_map(inputs: Inputs) -> np.ndarray | None:
+    """The world matrix that their places on the map give two GeoTIFFs."""
+    fixed, moving = (image.grid.full or image.grid for image in inputs.images)
+    to_moving = geotiff.between(fixed, moving)
+    if to_moving is None:
+        return None
+    pose = moving.affine @ to_moving @ np.linalg.inv(fixed.affine)
+    corners = moving.to_indices(apply_matrix(pose, fixed.corners))
+    if ((corners.max(0) < 0) | (corners.min(0) > moving.shape)).any():
+        warnings.warn("on the map, the two images have no place in common", stacklevel=4)
+    return pose
 
 
 def read_initial(initial: Any, inputs: Inputs, deformable: bool) -> np.ndarray | Transform:
@@ -175,16 +219,19 @@ def read_initial(initial: Any, inputs: Inputs, deformable: bool) -> np.ndarray |
     return pose
 
 
-def _read_mask(source: ImageLike | None, image: Image, role: str) -> np.ndarray | None:
+def _read_mask(source: ImageLike | None, image: Image, whole: Image, role: str) -> np.ndarray | None:
     if source is None:
         return opaque(image)
     mask = as_image(source)
-    mask = mask.placed(in_units_of(mask.grid, image.grid))
+    mask = mask.placed(in_world_of(mask.grid, whole.grid))
     # A MetaTensor that was never given a matrix has the identity.
     unplaced = isinstance(source, torch.Tensor) and np.array_equal(mask.affine, np.eye(mask.ndim + 1))
-    bare = is_bare(source) or (unplaced and mask.shape == image.shape)
-    if mask.shape != (image.shape if bare else mask.grid.shape) or mask.ndim != image.ndim:
-        raise InputError(f"the {role} mask of shape {mask.shape} does not fit its image of shape {image.shape}")
+    bare = is_bare(source) or is_chunked(source) or (unplaced and mask.shape == whole.shape)
+    if mask.shape != (whole.shape if bare else mask.grid.shape) or mask.ndim != image.ndim:
+        raise InputError(f"the {role} mask of shape {mask.shape} does not fit its image of shape {whole.shape}")
+    if image is not whole or isinstance(mask, LazyImage):
+        mask = _overview(mask.placed(whole.grid) if bare else mask, max(math.prod(image.shape), OVERVIEW_VOXELS))
+        bare = False
     inside = _shown(as_array(mask) > 0, mask)
     if not inside.any():
         raise InputError(f"the {role} mask is empty")

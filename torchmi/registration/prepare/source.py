@@ -7,8 +7,7 @@ import numpy as np
 
 from torchmi.image import Grid, Image
 from torchmi.io.images import as_array
-
-Box = tuple[slice, ...]
+from torchmi.io.tiled.boxes import Box
 
 
 class Source(Protocol):

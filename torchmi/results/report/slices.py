@@ -12,6 +12,7 @@ from torch.nn.functional import grid_sample
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.intensity import finite_sample, intensity_range
 from torchmi.io.images import as_array
+from torchmi.io.tiled.lazy import overview_of
 from torchmi.results.history import LevelRecord
 from torchmi.results.outcome import Outcome
 from torchmi.results.report.data import ReportData, View
@@ -30,7 +31,7 @@ class _Probe:
     """An image's values at world points, scaled so that outliers do not set the contrast."""
 
     def __init__(self, image: Image) -> None:
-        voxels = as_array(image)
+        voxels = as_array(image := overview_of(image))
         self.low, high = intensity_range(finite_sample(voxels), 0.005)
         self.high = high if high > self.low else self.low + 1
         scaled = np.subtract(voxels, self.low, dtype=np.float32)
