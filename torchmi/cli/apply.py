@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jsonargparse import Namespace
@@ -81,10 +81,10 @@ def _bvecs_beside(output: Path) -> Path:
     return output.with_name(f"{stem_of(output)}.bvec")
 
 
-def _grid_of(name: str | None, arguments: Namespace, **reading: object) -> "Grid | None":
+def _grid_of(name: str | None, arguments: Namespace, **reading: Any) -> "Grid | None":
     from torchmi.io.images import open_image
 
-    return open_image(name, "stored", arguments.max_voxels, **reading).grid if name else None  # type: ignore[arg-type]
+    return open_image(name, "stored", arguments.max_voxels, **reading).grid if name else None
 
 
 def _to_annotations(arguments: Namespace, chain: list[Path], output: Path) -> None:
@@ -98,7 +98,7 @@ def _to_annotations(arguments: Namespace, chain: list[Path], output: Path) -> No
 
     from torchmi.results.points import move_annotations
 
-    points_in = arguments.points_in or ("fixed" if arguments.inverse else "moving")
+    points_in: Any = arguments.points_in or ("fixed" if arguments.inverse else "moving")
     grids = (_grid_of(name, arguments) for name in (arguments.reference, arguments.marked_on))
     move_annotations(chain, arguments.input, output, points_in, *grids)
 

@@ -166,10 +166,11 @@ class Regions:
 
     def decoded(self, planes: tuple[slice, ...], box: Box) -> Decoded:
         """The (rows, columns) of some planes, which are given by a slice for each axis before the rows."""
-        numbers = np.arange(len(self.planes)).reshape(self.shape[: len(planes)])[(*planes, ...)]
+        numbers = np.arange(len(self.planes)).reshape(self.shape[: len(planes)])[planes]
         pixels = self.planes.read(numbers.ravel().tolist(), box)
         pixels = pixels.reshape(*numbers.shape, *shape_of(box), *self.shape[len(planes) + 2 :])
-        return self.meaning.decode(pixels, self.named, self.shown and self.shown.read([0], box)[0, ..., 0])
+        shown = None if self.shown is None else self.shown.read([0], box)[0, ..., 0]
+        return self.meaning.decode(pixels, self.named, shown)
 
     def fingerprint(self) -> str:
         return repr((self.planes.fingerprint(), self.named, self.meaning.indices))

@@ -17,9 +17,18 @@ from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.parts import OptimizerFactory, Parts, describe, own_autograd
 from torchmi.registration.engine.solve import check_combination
 from torchmi.registration.engine.terms import ImageSimilarity, Penalty
+from torchmi.registration.large.stage import at_full_resolution, overview_voxels
 from torchmi.registration.network.preparation import preparation_of
 from torchmi.registration.prepare.channels import Features, with_features
-from torchmi.registration.prepare.inputs import SIDES, Contrasts, ImageLike, Inputs, read_initial, source_files
+from torchmi.registration.prepare.inputs import (
+    SIDES,
+    Contrasts,
+    ImageLike,
+    Inputs,
+    pose_on_the_map,
+    read_initial,
+    source_files,
+)
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.pyramid import ImagePyramid
 from torchmi.registration.search.candidates import from_landmarks
@@ -170,9 +179,8 @@ class Call:
 
     def read(self, fixed: Contrasts, moving: Contrasts) -> Inputs:
         """The images with their masks."""
-        inputs = Inputs.read(
-            fixed, moving, self.sources["fixed_mask"], self.sources["moving_mask"], self.settings.device
-        )
+        masks, most = (self.sources["fixed_mask"], self.sources["moving_mask"]), overview_voxels(self.settings)
+        inputs = Inputs.read(fixed, moving, *masks, self.settings.device, most)
         if any(image.data.requires_grad for each in (inputs, *inputs.others) for image in each.images):
             warnings.warn("register passes no gradient to its images; torchmi.RegistrationLayer does", stacklevel=3)
         return inputs if self.features is None else inputs._replace(features=with_features(inputs, self.features))
@@ -189,10 +197,10 @@ class Call:
         return Terms(pair, settings, self.parts, has_guess=self.initial is not None or self.landmarks is not None)
 
     def first_guess(self, inputs: Inputs) -> np.ndarray | Transform | None:
-        """The world matrix that `initial` or `landmarks` give, or a deformation that the settings can go on from."""
+        """The world matrix that `initial`, `landmarks` or a map give, or a deformation to go on from."""
         if self.landmarks is None:
             goes_on = self.settings.is_deformable and self.model is None
-            return None if self.initial is None else read_initial(self.initial, inputs, goes_on)
+            return pose_on_the_map(inputs) if self.initial is None else read_initial(self.initial, inputs, goes_on)
         if len(self.landmarks) != 2:
             raise InputError(f"landmarks must be (fixed points, moving points), not {len(self.landmarks)} items")
         return from_landmarks(self.landmarks[0], self.landmarks[1], freedom_of(self.settings), inputs.images[0].ndim)
@@ -204,6 +212,9 @@ class Call:
             result = predict_stages(self.model, inputs, terms, given, progress)
         else:
             result = optimise_stages(inputs, terms, self.layer, given, progress)
+        if inputs.whole:
+            is_own = self.layer is not None or self.parts.need_a_layer
+            at_full_resolution(result, inputs, None if is_own else terms, given, self.features, progress)
         result.settings = self._recorded(result.settings)
         return result
 

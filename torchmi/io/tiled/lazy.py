@@ -167,7 +167,7 @@ class LazyImage(Image):
             while rung is stored or math.prod(rung.shape) > (1.5 * math.prod(after.shape) if after else 8):
                 rungs.append(rung)
                 factors = factors * halving(rung.on(self.grid))
-                read = _Shrunk(stored.read, stored.shape, tuple(factors.tolist()), math.prod(self.extra))
+                read = _Shrunk(stored.read, stored.shape, tuple(map(int, factors)), math.prod(self.extra))
                 first = stored.first + stored.steps * (factors - 1) / 2
                 rung = Stored(shape_of(coarser(whole(stored.shape), read.factors)), stored.steps * factors, first, read)
         originals = LazyImage.of(self.original).ladder() if self.original else []

@@ -17,16 +17,16 @@ _CURVATURE_SAMPLES = 12_000
 _NUDGE = 0.5
 
 
-def _covariance(objective: Objective, pose: np.ndarray, increments: PoseIncrements) -> np.ndarray | None:
+def _covariance(
+    objective: Objective, pose: np.ndarray, increments: PoseIncrements, cut: "_Blocks"
+) -> np.ndarray | None:
     """(K, K), of the increments' parameters at an optimum; None if the loss does not rise in every direction."""
     count = len(increments)
     pulls, hessian = np.zeros((1, count)), np.zeros((count, count))
     nudge = _NUDGE * objective.histogram_terms[0].voxel
     nudged, slopes = increments.linearise(nudge * np.concatenate([np.zeros((1, count)), np.eye(count)]))
     poses, slopes = pose @ nudged, pose @ slopes
-    cut = None
     for term, weight in objective.split()[0]:
-        cut = cut or _Blocks(term.world_points(pose, _STRIDE))
         by_block, tables = term.pulls(poses[:1], slopes[:1], cut, cut.count)
         some = term.thinned(max(len(term) // _CURVATURE_SAMPLES, 1))
         gradients = some.quadratic(poses, slopes, tables).gradient * len(term) / max(len(some), 1)
@@ -38,11 +38,18 @@ def _covariance(objective: Objective, pose: np.ndarray, increments: PoseIncremen
     return moves.T @ moves
 
 
-def error_bar(objective: Objective, pose: np.ndarray, increments: PoseIncrements) -> float:
-    """The expected root-mean-square error of the samples at an optimum, in the moving image's world units."""
-    if not objective.split()[0] or (found := _covariance(objective, pose, increments)) is None:
+def error_bar(
+    objective: Objective, pose: np.ndarray, increments: PoseIncrements, points: np.ndarray | None = None
+) -> float:
+    """The expected root-mean-square error of the samples at an optimum, in the moving image's world units.
+
+    Where the terms lie in different places, (N, D) fixed world `points` stand for them all.
+    """
+    if not objective.split()[0]:
         return np.inf
-    points = objective.histogram_terms[0].world_points(pose, _STRIDE)
+    points = objective.histogram_terms[0].world_points(pose, _STRIDE) if points is None else points
+    if (found := _covariance(objective, pose, increments, _Blocks(points))) is None:
+        return np.inf
     moves = np.einsum("ij,njk->nik", tangent(pose, points.mean(0))[:-1, :-1], increments.moves(points))
     return float(np.sqrt(np.einsum("nik,kl,nil->", moves, found, moves) / len(points)))
 

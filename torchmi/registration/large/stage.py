@@ -9,9 +9,10 @@ import numpy as np
 
 from torchmi.errors import InputError
 from torchmi.image import Image
-from torchmi.io.tiled.lazy import LazyImage
+from torchmi.io.tiled.lazy import OVERVIEW_VOXELS, LazyImage
 from torchmi.kernels.runtime import map_threads
 from torchmi.registration import decide
+from torchmi.registration.confidence.error_bar import error_bar
 from torchmi.registration.confidence.votes import SIGNIFICANT, significance, vote
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import fit
@@ -24,9 +25,11 @@ from torchmi.registration.prepare.channels import Features, with_features
 from torchmi.registration.prepare.inputs import Inputs
 from torchmi.registration.prepare.pair import Pair, scale_of
 from torchmi.registration.prepare.views import View
+from torchmi.registration.search.bound import Bound
 from torchmi.registration.stages import freedom_of, layer_of
 from torchmi.results.result import Result
-from torchmi.settings import Progress
+from torchmi.settings import Progress, Settings
+from torchmi.transforms.base import Transform
 from torchmi.transforms.matrices import is_linear
 
 # A pose is good to a fraction of its level's voxel, and so within a voxel of a level that is this much finer.
@@ -34,17 +37,28 @@ _FINER = 4
 _SAMPLES_EACH = 6000
 
 
+def overview_voxels(settings: Settings) -> int:
+    """The most voxels of a large image that are read at once. A deformation is fitted on those alone."""
+    return max(OVERVIEW_VOXELS, settings.samples or 0) if settings.is_deformable else OVERVIEW_VOXELS
+
+
 def at_full_resolution(
-    result: Result, inputs: Inputs, terms: Terms, features: Features | None, is_own: bool, progress: Progress
-) -> Result:
-    """The result for the whole images, from that for their overviews. Only the library's own matrices go on."""
+    result: Result,
+    inputs: Inputs,
+    terms: Terms | None,
+    given: np.ndarray | Transform | None,
+    features: Features | None,
+    progress: Progress,
+) -> None:
+    """Turn the result for two overviews into that for the whole images. Only a matrix with `terms` is refined."""
     assert inputs.whole is not None and result.plan is not None
-    if is_linear(result.transform) and result.plan["levels"] and not (is_own or terms.parts.need_a_layer):
-        _refine(result, inputs, terms, features, progress)
+    if terms and is_linear(result.transform) and result.plan["levels"] and not isinstance(given, Transform):
+        start = np.eye(result.fixed.ndim + 1) if given is None else given
+        bound = Bound(start, terms.pair.pyramids[0].grid.corners, terms.settings.max_shift or math.inf)
+        _refine(result, inputs, terms, bound, features, progress)
     spacing = result.history[-1].spacing if result.history else voxel_of(inputs.images[0].grid)
     result.plan["large"] = _reached(inputs.whole[0], spacing) | {"overview": list(inputs.images[0].shape)}
     result.fixed, result.moving = inputs.whole
-    return result
 
 
 def _reached(fixed: Image, spacing: float) -> dict[str, Any]:
@@ -53,7 +67,9 @@ def _reached(fixed: Image, spacing: float) -> dict[str, Any]:
     return {"level": sum(voxel < 1.2 * spacing for voxel in voxels[1:]), "reduction": round(spacing / voxels[0], 2)}
 
 
-def _refine(result: Result, inputs: Inputs, terms: Terms, features: Features | None, progress: Progress) -> None:
+def _refine(
+    result: Result, inputs: Inputs, terms: Terms, bound: Bound, features: Features | None, progress: Progress
+) -> None:
     """Go finer for as long as most patches bear the pose out. Tissue that bends fits one matrix only so far."""
     assert inputs.whole is not None and result.plan is not None
     pose, settings, freedom = result.matrix, terms.settings, freedom_of(terms.settings)
@@ -63,8 +79,9 @@ def _refine(result: Result, inputs: Inputs, terms: Terms, features: Features | N
     views = tuple((View(name), weight) for name, weight in result.plan["levels"][-1]["views"].items())
     samples = max(settings.samples // COUNT, 64) if settings.samples else _SAMPLES_EACH
     bins, sides = settings.bins or schedule.grey_cone(samples), (0, 1) if settings.histogram == "parzen" else (0,)
+    last = None
     for index in reversed(range(count)):
-        progress("fitting patches", 1 - (index + 1) / count)
+        progress("fitting patches", 0.9)
         spacing = finest * _FINER**index
         found = read_patches(inputs, pair, places(pair, pose, spacing, settings.seed), pose, spacing)
         patches = _prepared(found, terms, features)
@@ -77,11 +94,15 @@ def _refine(result: Result, inputs: Inputs, terms: Terms, features: Features | N
         model = Poses(pose, increments)
         (record,) = fit(model, _on_patches(patches), [level])
         agreeing = _count_agreeing(patches, model.pose)
-        if 2 * agreeing < len(patches):
+        if 2 * agreeing < len(patches) or not bound.allows(model.pose):
             break
         pose = model.pose
         result.transform, result.history = layer_of(pose, freedom, terms.pair), [*result.history, record]
         result.plan["levels"].append(level.as_record() | {"patches": len(patches), "agreeing": agreeing})
+        last = model, np.concatenate([each.pair.foregrounds[0].typical_points for each in patches])
+    if last and result.uncertainty is not None and math.isfinite(result.uncertainty):
+        bar = error_bar(last[0].objective, pose, increments, last[1])
+        result.uncertainty = bar if math.isfinite(bar) else result.uncertainty
 
 
 def _prepared(found: list[Inputs], terms: Terms, features: Features | None) -> list[Terms]:
