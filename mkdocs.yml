@@ -33,6 +33,7 @@ nav:
       - tutorials/doubtful.md
       - tutorials/deformable.md
       - tutorials/microscopy.md
+      - tutorials/slides.md
       - tutorials/training_loop.md
       - tutorials/train_network.md
       - tutorials/own_parts.md
@@ -44,6 +45,7 @@ nav:
       - files.md
       - dicom.md
       - microscopy.md
+      - large.md
       - cohorts.md
       - methods.md
       - extending.md

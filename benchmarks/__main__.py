@@ -29,6 +29,7 @@ STEPS = {
     "kernels": (9, "loss --peers", "warp", "local", "penalty"),
     "layer": (2, "layer", "series"),
     "command": (2, "command", "scaling", "deformable_scaling"),
+    "large": (8, "large"),
     "deformable": (
         30,
         "field --suite brain mouse heart --tool torchmi release:4 greedy-ncc:4 greedy:2 ants:2 elastix:2",

@@ -61,6 +61,11 @@ def check_microscopy(names, printed):
     np.testing.assert_allclose(saved.grid.spacing, 0.001)
 
 
+def check_slides(names, printed):
+    assert names["result"].status == "ok" and names["error"] < 1.5
+    assert names["moved"]["properties"] == names["properties"] and len(names["found"]) > len(names["outline"])
+
+
 def check_own_parts(names, printed):
     affine, *lenses = (errors.mean() for errors in names["errors"].values())
     assert affine > 1 > 0.2 > max(lenses) and names["result"].status == "ok"

@@ -9,10 +9,9 @@ import tifffile
 import zarr
 from skimage.measure import block_reduce
 
+from tests.io.slides import shrink_limits
 from torchmi import InputError
 from torchmi.io import pictures
-from torchmi.io.tiled import canvas as canvases
-from torchmi.io.tiled import tiff_store, zarr_store
 from torchmi.io.tiled.canvas import Canvas
 from torchmi.io.tiled.writer import write_tiled
 
@@ -21,10 +20,7 @@ RGB = ("red", "green", "blue")
 
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
-    monkeypatch.setattr(canvases, "BLOCK_VALUES", 3 * 64**2)
-    monkeypatch.setattr(canvases, "_SMALLEST_LEVEL", 24)
-    monkeypatch.setattr(tiff_store, "_CHUNKS", {2: (32, 32), 3: (4, 32, 32)})
-    monkeypatch.setattr(zarr_store, "_CHUNKS", {2: (32, 32), 3: (8, 32, 32)})
+    shrink_limits(monkeypatch)
 
 
 def levels_in(path, shape):

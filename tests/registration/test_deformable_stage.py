@@ -6,11 +6,11 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage
+from torchmi.registration.confidence.pose import weigh
 
 import torchmi
 from torchmi import Affine, Chain, FreeForm, Grid, Image, InputError, Rigid, jacobian_determinant, register, warp
 from torchmi.cli.main import main
-from torchmi.registration.confidence.pose import weigh
 from torchmi.registration.deformable.folding import squeeze, unfold
 from torchmi.registration.deformable.quality import check_deformation
 from torchmi.registration.deformable.stage import fit_deformation

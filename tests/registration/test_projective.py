@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import torchmi
 from tests.registration.test_search import SCENE
-from torchmi import Grid, Image, InputError, Projective, register
+from torchmi import InputError, Projective, register
 from torchmi.cli.main import main
 from torchmi.registration.engine.increments import PoseIncrements
 from torchmi.registration.plan import LevelPlan

@@ -123,6 +123,7 @@ def _images_in(path: Path) -> list[Path]:
     listed = described.get("plate", {}).get("wells") or described.get("well", {}).get("images") or []
     folders = [_below(path, each["path"]) for each in listed]
     if not folders:
+        # As bioformats2raw numbers its images, and a well its fields.
         folders = sorted((each for each in path.iterdir() if each.name.isdecimal()), key=lambda each: int(each.name))
     return [image for folder in folders for image in _images_in(folder)]
 
