@@ -45,7 +45,7 @@ for name, colours in (("ihc.ome.tif", color.hed2rgb(stains)), ("he.ome.tif", sec
 # %%
 # The annotation is on the second slide. QuPath writes such a file with *File > Export objects as GeoJSON*.
 outline = [[180, 170], [330, 190], [350, 320], [200, 340], [180, 170]]
-properties = {"objectType": "annotation", "classification": {"name": "Gland"}}
+properties = {"objectType": "annotation", "classification": {"name": "Stroma"}}
 feature = {"type": "Feature", "geometry": {"type": "Polygon", "coordinates": [outline]}, "properties": properties}
 Path("he.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": [feature]}))
 

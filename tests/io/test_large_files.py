@@ -198,6 +198,7 @@ def test_an_overview_of_a_geotiff_keeps_its_place_with_larger_pixels(tmp_path, s
     ("name", "shape", "microns", "channels"),
     [
         ("6001240_labels_v0.5.zarr", (236, 68, 67, 2), 1.4416, ("LaminB1", "Dapi")),
+        ("plate_ones_mip.zarr", (1080, 1280, 2), 0.1625, ("some-label-1", "some-label-2")),
         ("tubhiswt4D_sub.zarr", (2, 512, 512, 3), 1.0, None),
         ("CMU-1-Small-Region.ome.zarr", (2967, 2220, 3), 0.499, ("red", "green", "blue")),
         ("cmu-1-small-region.svs", (2967, 2220, 3), 0.499, ("red", "green", "blue")),

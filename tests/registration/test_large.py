@@ -103,11 +103,12 @@ def test_a_deformation_is_fitted_at_the_finest_level_that_samples_allows(slides,
     assert np.abs(found - points @ TRUE[:2, :2].T - TRUE[:2, 2]).mean() < 2**level / 5
 
 
-def test_a_volume_without_levels(tmp_path):
-    volume = texture((52, 100, 100), widths=(1.2, 4))
+@pytest.mark.parametrize(("slices", "levels"), [(52, 1), (12, 3)])
+def test_a_volume_without_levels_or_with_levels_that_keep_its_slices(tmp_path, slices, levels):
+    volume = texture((slices, 100, 100), widths=(1.2, 4))
     moved = ndimage.shift(volume, (1.3, -2.6, 3.4), mode="mirror")
     paths = [
-        write_slide(tmp_path / f"{n}.ome.tif", each, 1, axes="ZYX", tile=(64, 64))
+        write_slide(tmp_path / f"{n}.ome.tif", each, levels, axes="ZYX", tile=(64, 64))
         for n, each in enumerate((volume, moved))
     ]
     result = torchmi.register(*paths, "translation")

@@ -102,7 +102,8 @@ def _described(node: Any) -> dict[str, Any]:
     return dict(node.attrs.get("ome", node.attrs))
 
 
-def _below(folder: Path, name: str) -> Path:
+def _below(folder: Path, stated: str | int) -> Path:
+    name = str(stated)
     if Path(name).is_absolute() or ".." in Path(name).parts or not Path(name).parts:
         raise InputError(f"its metadata name {name!r}, which is not inside it")
     return folder / name

@@ -13,6 +13,8 @@ from torchmi.image import Grid
 Box = tuple[slice, ...]
 """One slice for each spatial axis, with a start, a stop and no step."""
 
+_FEW = 16
+
 
 def whole(shape: Sequence[int]) -> Box:
     """The box of all voxels."""
@@ -91,10 +93,16 @@ def coarse_level(grid: Grid, factors: Sequence[int]) -> Grid:
 
 
 def halving(grid: Grid) -> tuple[int, ...]:
-    """2 for the axes that the next level halves, and 1 for those whose voxels are much longer already."""
-    long = np.array(grid.shape) > 1
+    """2 for the axes that the next level halves, and 1 for those with much longer voxels, or only a few."""
+    long = np.array(grid.shape) > max(min(_FEW, max(grid.shape) // 2), 1)
     finest = grid.spacing[long].min(initial=np.inf)
     return tuple((1 + (long & (grid.spacing < np.sqrt(2) * finest))).tolist())
+
+
+def resolution(level: Grid, finest: Grid) -> float:
+    """The size of the detail that a level still has: its longest voxel side among those that it has lengthened."""
+    shortest = finest.spacing[np.array(finest.shape) > 1].min(initial=finest.spacing.max())
+    return float(level.spacing[level.spacing > 1.001 * finest.spacing].max(initial=shortest))
 
 
 def shrunk(

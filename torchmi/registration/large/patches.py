@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from torchmi.image import Grid, Image
-from torchmi.io.tiled.boxes import Box
+from torchmi.io.tiled.boxes import Box, resolution
 from torchmi.io.tiled.lazy import LazyImage
 from torchmi.kernels.runtime import map_threads
 from torchmi.registration.prepare import sampling
@@ -82,15 +82,10 @@ def read_patches(inputs: Inputs, pair: Pair, centres: np.ndarray, pose: np.ndarr
     return [each for each in map_threads(read, len(centres), inputs.device, most=4) if each is not None]
 
 
-def voxel_of(grid: Grid) -> float:
-    """The shortest side of a voxel."""
-    return float(grid.spacing[np.array(grid.shape) > 1].min(initial=np.inf))
-
-
 def _level_for(image: Image, spacing: float) -> LazyImage:
     """The coarsest level whose voxels are about as fine."""
     finest, *others = LazyImage.of(image).ladder()
-    return [finest, *(each for each in others if voxel_of(each.grid) < 1.2 * spacing)][-1]
+    return [finest, *(each for each in others if resolution(each.grid, finest.grid) < 1.2 * spacing)][-1]
 
 
 def _region(level: LazyImage, corners: np.ndarray, slack: int) -> Image | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchmi.errors import InputError
 from torchmi.image import Image
+from torchmi.io.tiled.boxes import resolution
 from torchmi.io.tiled.lazy import OVERVIEW_VOXELS, LazyImage
 from torchmi.kernels.runtime import map_threads
 from torchmi.registration import decide
@@ -18,7 +19,7 @@ from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import fit
 from torchmi.registration.engine.objective import Objective
 from torchmi.registration.engine.poses import Poses, increments_of
-from torchmi.registration.large.patches import COUNT, places, read_patches, voxel_of
+from torchmi.registration.large.patches import COUNT, places, read_patches
 from torchmi.registration.plan import COARSE_TOLERANCE, LevelPlan, Region
 from torchmi.registration.prepare import schedule
 from torchmi.registration.prepare.channels import Features, with_features
@@ -56,14 +57,16 @@ def at_full_resolution(
         start = np.eye(result.fixed.ndim + 1) if given is None else given
         bound = Bound(start, terms.pair.pyramids[0].grid.corners, terms.settings.max_shift or math.inf)
         _refine(result, inputs, terms, bound, features, progress)
-    spacing = result.history[-1].spacing if result.history else voxel_of(inputs.images[0].grid)
+    has_patches = any("patches" in level for level in result.plan["levels"])
+    spacing = 0.0 if has_patches else resolution(inputs.images[0].grid, inputs.whole[0].grid)
+    spacing = max([spacing, *(record.spacing for record in result.history[-1:])])
     result.plan["large"] = _reached(inputs.whole[0], spacing) | {"overview": list(inputs.images[0].shape)}
     result.fixed, result.moving = inputs.whole
 
 
 def _reached(fixed: Image, spacing: float) -> dict[str, Any]:
     """The fixed image's stored level that holds the finest voxels that were fitted, and their size in its pixels."""
-    voxels = [voxel_of(grid) for grid in (fixed.grids if isinstance(fixed, LazyImage) else [fixed.grid])]
+    voxels = [resolution(grid, fixed.grid) for grid in (fixed.grids if isinstance(fixed, LazyImage) else [fixed.grid])]
     return {"level": sum(voxel < 1.2 * spacing for voxel in voxels[1:]), "reduction": round(spacing / voxels[0], 2)}
 
 
@@ -74,7 +77,10 @@ def _refine(
     assert inputs.whole is not None and result.plan is not None
     pose, settings, freedom = result.matrix, terms.settings, freedom_of(terms.settings)
     pair, zoom = terms.pair.suited_to(pose), scale_of(terms.pair.affine_of(pose)[:-1, :-1])
-    finest, start = (max(voxel_of(a.grid), voxel_of(b.grid) / zoom) for a, b in (inputs.whole, inputs.images))
+    finest, start = (
+        max(resolution(images[side].grid, inputs.whole[side].grid) / zoom**side for side in (0, 1))
+        for images in (inputs.whole, inputs.images)
+    )
     count, increments = math.ceil(math.log(start / finest, _FINER) - 0.1), increments_of(pair, freedom, pose)
     views = tuple((View(name), weight) for name, weight in result.plan["levels"][-1]["views"].items())
     samples = max(settings.samples // COUNT, 64) if settings.samples else _SAMPLES_EACH
