@@ -25,9 +25,10 @@ def most_bytes() -> float:
         for name in _CONTAINER_LIMITS:
             with suppress(OSError, ValueError):
                 limits.append(int(Path(name).read_text()))
-        if (own := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            with suppress(OSError):
-                limits.append(own - page * int(Path("/proc/self/statm").read_text().split()[0]))
+        for kind, column in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+            if (own := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                with suppress(OSError):
+                    limits.append(own - page * int(Path("/proc/self/statm").read_text().split()[column]))
     return min(limits)
 
 

@@ -147,7 +147,7 @@ def _as_completed(client: Any, futures: list[Any], scheduler: str) -> Iterator[A
         except queue.Empty:
             before, staffed = staffed, bool(client.nthreads())
             if before and not staffed:
-                warnings.warn(f"the cluster at {scheduler} has no workers; {left} pairs wait for one", stacklevel=2)
+                warnings.warn(f"the cluster at {scheduler} has no workers; {left} tasks wait for one", stacklevel=2)
         else:
             left -= 1
             yield future

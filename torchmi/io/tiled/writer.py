@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchmi import __version__
 from torchmi.errors import InputError
 from torchmi.io import pictures
 from torchmi.io.files import PathLike, cause_of, check_replaceable, expanded, first_line, is_zarr_name, suffix_of
@@ -62,7 +63,7 @@ def write_tiled(
     if not is_tiled_name(path):
         raise InputError(f"{path}: the name of a tiled image ends in .ome.zarr, .ome.tif or .tif")
     check_replaceable(path)
-    described = repr((key, canvas, canvas.grid.affine.tolist(), canvas.grid.georeference)).encode()
+    described = repr((__version__, key, canvas, canvas.grid.affine.tolist(), canvas.grid.georeference)).encode()
     prefix = f".{path.name[:150]}.unfinished-"
     folder = path.with_name(prefix + (hashlib.sha256(described).hexdigest()[:16] if key else secrets.token_hex(8)))
     store = ZarrStore(canvas, folder) if is_zarr_name(path) else TiffStore(canvas, folder, path.name)
