@@ -14,7 +14,7 @@ from torchmi.cli.console import DONE, compile_note, orderly_termination
 from torchmi.cli.options import READING, Parser, add_reading, number
 from torchmi.errors import InputError
 from torchmi.io import layout, points
-from torchmi.io.files import PICTURE_SUFFIXES, expanded, is_zarr_name, protect, stem_of, suffix_of
+from torchmi.io.files import PICTURE_SUFFIXES, expanded, is_ome_tiff_name, is_zarr_name, protect, stem_of, suffix_of
 from torchmi.io.geojson import is_geojson
 
 if TYPE_CHECKING:
@@ -155,11 +155,10 @@ def _streams(arguments: Namespace, chain: list[Path], image: "Image", reference:
         if is_spread:
             raise InputError("--workers and --scheduler share the tiles of a plain image, written to .ome.zarr or .tif")
         return False
-    is_ome = output.name.lower().endswith((".ome.tif", ".ome.tiff"))
     if (
         is_spread
         or is_zarr_name(output)
-        or (isinstance(image, LazyImage) and (image.is_large or (is_ome and image.is_tiled)))
+        or (isinstance(image, LazyImage) and (image.is_large or (is_ome_tiff_name(output) and image.is_tiled)))
     ):
         return True
     with warnings.catch_warnings(action="ignore"):
@@ -201,7 +200,8 @@ def _to_image(arguments: Namespace, chain: list[Path], output: Path) -> None:
         raise InputError("a picture has no matrix in its header; write .nii.gz, or drop --header-only")
     channel = arguments.channel or ("stored" if arguments.labels else "all")
     reading = {name: arguments[name] for name in (*READING, "max_voxels")}
-    image = open_image(arguments.input, channel, **reading)
+    may_stream = is_zarr_name(output) or is_ome_tiff_name(output) or arguments.workers > 1 or arguments.scheduler
+    image = open_image(arguments.input, channel, lazy=bool(may_stream), **reading)
     reference = _grid_of(arguments.reference, arguments, level=arguments.reference_level)
     if _streams(arguments, chain, image, reference, output):
         _to_tiles(arguments, chain, image, reference, output)

@@ -56,13 +56,10 @@ def main(argv: Sequence[str]) -> int:
     if not arguments.quiet:
         written = ", ".join(sorted(layout.own_files(output), key=layout.NAMES.index))
         print(f"{result.status}: wrote {written} in {output}")
-<<<<<<< HEAD
         if (large := (getattr(result, "plan", None) or {}).get("large")) and large["reduction"] > 1.2:
             say(f"fitted down to level {large['level']}, on voxels {large['reduction']:g} times the finest")
-=======
         if result.uncertainty is not None:
             print(f"uncertainty: {result.uncertainty:.2g} {result.fixed.grid.unit}")
->>>>>>> main
     if result.status != "ok":
         say(f"the result is doubtful: {result.reason}")
     return DONE if result.status == "ok" else DOUBTFUL

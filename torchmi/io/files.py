@@ -71,6 +71,11 @@ def is_tiff(path: Path) -> bool:
     return _start(path) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
+def is_ome_tiff_name(path: Path) -> bool:
+    """Whether a name asks for OME's kind of TIFF."""
+    return path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+
+
 def is_zarr_name(path: Path) -> bool:
     """Whether a name is that of a Zarr folder."""
     return suffix_of(path) == ".zarr"

@@ -20,6 +20,7 @@ from PIL import ImageSequence
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
 from torchmi.io import geotiff, ome, pictures, scanimage
+from torchmi.io.files import is_ome_tiff_name
 from torchmi.io.memory import check_memory
 from torchmi.io.tiff_pixels import NO_DATA, ORDER, Decoded, Meaning, needs_pillow
 from torchmi.io.tiff_regions import Planes, Regions
@@ -319,7 +320,7 @@ def write(image: Image, path: Path, time_step: float | None) -> None:
     microns = dict(zip("XYZ", (1000 * pictures.pixel_size(grid)).tolist(), strict=False)) if grid.calibrated else {}
     names = image.channels if last == "C" and not "".join(image.channels or "0").isdecimal() else None
     fits_imagej = pixels.dtype == np.uint8 and extra[-1] == 3 if colour else pixels.dtype.char in "BHf" and not banded
-    as_ome = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+    as_ome = is_ome_tiff_name(path)
     if resolution := pictures.resolution_of(grid):
         options |= {"resolution": resolution, "resolutionunit": "inch"}
     if not (as_ome or microns or set(axes) & set("TC")):

@@ -14,7 +14,7 @@ from torchmi.io.memory import check_memory
 from torchmi.io.tiled.lazy import LazyImage, overview_of
 from torchmi.io.voxels import as_array, is_colour, opaque
 from torchmi.results.reorient import turn_notes
-from torchmi.results.tiles import TileWarp
+from torchmi.results.tiles import TileWarp, holds
 from torchmi.results.volumes import blur_widths, blurred, item_of, items_of, warp_known
 from torchmi.transforms.base import Transform
 from torchmi.transforms.linear import Linear
@@ -80,7 +80,7 @@ def _is_mid_tone(voxels: np.ndarray, ndim: int, level: float) -> bool:
 def fills_for(image: Image, fill: float | None, labels: bool) -> list[float]:
     """What lies out of view in each channel: `fill`; or else no data, if the image has a value for that."""
     channels, no_data = len(image.channels or [None]), image.metadata.get("no_data")
-    if fill is None and no_data is not None:
+    if fill is None and no_data is not None and (not labels or holds([no_data], LazyImage.of(image).dtype)):
         return [no_data if labels else np.nan] * channels
     return backgrounds(image).tolist() if fill is None and not labels else [fill or 0] * channels
 

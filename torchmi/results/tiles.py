@@ -15,6 +15,7 @@ from torchmi.io.memory import check_memory
 from torchmi.io.tiled import canvas
 from torchmi.io.tiled.boxes import Box, cells, cropped, inside, shape_of, whole
 from torchmi.io.tiled.lazy import ADVICE, LazyImage
+from torchmi.io.voxels import is_colour
 from torchmi.kernels.bspline import poles
 from torchmi.kernels.runtime import map_threads
 from torchmi.results.volumes import blur_widths, blurred, items_of, warp_known
@@ -134,7 +135,7 @@ class TileWarp:
             limits = np.iinfo(self.dtype) if self.dtype.kind != "b" else np.iinfo(np.uint8)
             np.rint(values, out=values).clip(limits.min, limits.max, out=values)
             if no_data is not None:
-                if not (is_fill or self.labels or self.fills[0] == no_data):
+                if not (is_fill or self.labels or is_colour(self.image) or self.fills[0] == no_data):
                     # Ringing and rounding must not make a known voxel unknown.
                     values[values == no_data] += 1 if no_data < limits.max else -1
                 np.copyto(values, no_data, where=np.isnan(values))

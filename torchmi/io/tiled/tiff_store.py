@@ -10,6 +10,7 @@ import numpy as np
 
 from torchmi.errors import InputError
 from torchmi.io import geotiff, pictures
+from torchmi.io.files import is_ome_tiff_name
 from torchmi.io.tiff_pixels import NO_DATA
 from torchmi.io.tiled.boxes import Box, cells, index_of, whole
 from torchmi.io.tiled.canvas import Canvas, Levels
@@ -28,7 +29,7 @@ _CHUNKS = {2: (512, 512), 3: (16, 256, 256)}
 class TiffStore:
     """The compressed tiles of an image, in one file for each block and level."""
 
-    def __init__(self, canvas: Canvas, folder: Path, name: str) -> None:
+    def __init__(self, canvas: Canvas, folder: Path, output: Path) -> None:
         self.canvas, self.folder, chunk = canvas, folder, _CHUNKS[canvas.grid.ndim]
         self.levels, self.tile = Levels.of(canvas, chunk, keep_slices=True), chunk[-2:]
         frames, channels = canvas.planes
@@ -36,7 +37,7 @@ class TiffStore:
         self.samples = channels if canvas.is_colour or geotiff.tags_for(canvas.grid) else 1
         self.pages = frames, channels // self.samples, math.prod(canvas.grid.shape[:-2])
         # OME keeps coarser levels under their page. OpenSlide looks for them in the pages that follow.
-        self.nested = math.prod(self.pages) > 1 or name.lower().endswith((".ome.tif", ".ome.tiff"))
+        self.nested = math.prod(self.pages) > 1 or is_ome_tiff_name(output)
         self.is_ome = self.nested or canvas.grid.calibrated
 
     def begin(self) -> None:

@@ -66,7 +66,7 @@ def write_tiled(
     described = repr((__version__, key, canvas, canvas.grid.affine.tolist(), canvas.grid.georeference)).encode()
     prefix = f".{path.name[:150]}.unfinished-"
     folder = path.with_name(prefix + (hashlib.sha256(described).hexdigest()[:16] if key else secrets.token_hex(8)))
-    store = ZarrStore(canvas, folder) if is_zarr_name(path) else TiffStore(canvas, folder, path.name)
+    store = ZarrStore(canvas, folder) if is_zarr_name(path) else TiffStore(canvas, folder, path)
     pictures.warn_of_lost_geometry(canvas.grid, path, keeps_size=True)
     try:
         for stale in set(path.parent.glob(f"{glob.escape(prefix)}*")) - {folder}:
