@@ -17,7 +17,7 @@ from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, dense_displacement
 from torchmi.transforms.linear import Affine
 
-SUFFIXES = (".nii", ".nii.gz", *metaimage.SUFFIXES, *nrrd.SUFFIXES)
+SUFFIXES: tuple[str, ...] = (".nii", ".nii.gz", *metaimage.SUFFIXES, *nrrd.SUFFIXES)
 POSITION_FORMATS = dict(zip(("spm", "niftyreg"), nifti.POSITION_FIELDS, strict=True))
 
 # NIfTI's intent codes. ITK writes the first, and takes the vectors of the second to be RAS.

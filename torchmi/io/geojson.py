@@ -4,6 +4,7 @@ Free of torch.
 """
 
 import json
+import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -124,4 +125,5 @@ def _lines(node: Any) -> Iterator[tuple[list[list[float]], bool]]:
 
 
 def _is_position(value: Any) -> bool:
-    return isinstance(value, list) and len(value) > 1 and {type(value[0]), type(value[1])} <= {int, float}
+    is_pair = isinstance(value, list) and len(value) > 1 and {type(value[0]), type(value[1])} <= {int, float}
+    return is_pair and math.isfinite(value[0] + value[1])
