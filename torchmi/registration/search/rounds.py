@@ -49,9 +49,9 @@ def starts(
         found = [each._replace(origin=-1) for each in ranked(terms, AS_THEY_ARE, poses, freedom)]
         yield chosen(pair, AS_THEY_ARE, found, given)
     else:
-        found = _Search(terms, freedom, given)
-        for start in found.starts(hint, may_stop=search != "global"):
-            yield start._replace(votes=tuple(found.votes.get(start.pose.tobytes(), ())))
+        rounds = _Search(terms, freedom, given)
+        for start in rounds.starts(hint, may_stop=search != "global"):
+            yield start._replace(votes=tuple(rounds.votes.get(start.pose.tobytes(), ())))
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch.nn.functional import grid_sample
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.intensity import finite_sample, intensity_range
 from torchmi.io.images import as_array
+from torchmi.io.tiled.lazy import overview_of
 from torchmi.results.history import Blocks, LevelRecord
 from torchmi.results.outcome import Outcome
 from torchmi.results.report.data import ReportData, View
@@ -30,7 +32,7 @@ class _Probe:
     """An image's values at world points, scaled so that outliers do not set the contrast."""
 
     def __init__(self, image: Image) -> None:
-        voxels = as_array(image)
+        voxels = as_array(image := overview_of(image))
         self.low, high = intensity_range(finite_sample(voxels), 0.005)
         self.high = high if high > self.low else self.low + 1
         scaled = np.subtract(voxels, self.low, dtype=np.float32)
@@ -65,16 +67,12 @@ def sample_slices(result: Outcome, history: list[LevelRecord], blocks: Blocks | 
     own, before, after = values(scattered)
     weights = np.nan_to_num(own) * np.isfinite(after)
     centre = np.average(scattered, 0, weights) if weights.any() else grid.centre
-    views = [
-        View(
-            name,
-            labels,
-            *values(points),
-            *_deformation(result.transform, points, axes, grid.spacing.min() / 2),
-            votes=_votes(blocks, points, axes),
+    views = []
+    for name, labels, points, axes in _planes(grid, centre):
+        view = View(
+            name, labels, *values(points), *_deformation(result.transform, points, axes, grid.spacing.min() / 2)
         )
-        for name, labels, points, axes in _planes(grid, centre)
-    ]
+        views.append(replace(view, votes=_votes(blocks, points, axes)))
     return ReportData(
         kind=result.settings.transform,
         doubt=None if result.status == "ok" else result.reason or "check it",
