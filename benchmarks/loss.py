@@ -23,7 +23,7 @@ def speed(side: int, peers: list[str]) -> None:
     if (DATA / "brainweb").is_dir():
         cases[f"{side}³ brain"] = volume | {"brain": str(DATA / "brainweb")}
     rows = in_turns([*with_release("torchmi"), "mse_loss"], cases, once=["torchmi, portable", *peers])
-    method = f"{METHOD} torchmi, the release and `mse_loss` take turns, and show the median of five processes."
+    method = f"{METHOD} torchmi and `mse_loss` take turns, and show the median of five processes."
     for name in cases:
         save("loss", name, [row for row in rows if row.case == name], method, baselines=["mse_loss"])
 

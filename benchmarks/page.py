@@ -11,11 +11,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks import ROOT, field, heads, status
+from benchmarks.overview import draw_overview, overview_table
 from benchmarks.peers import PEERS
 from benchmarks.record import OURS, RESULTS, Row, read
 from benchmarks.tables import Suite, advantages, markdown, table
 
 PAGE = ROOT / "docs" / "benchmarks.md"
+_PLOT = "benchmarks.png"
 _SCRIPTS = ROOT / "benchmarks"
 _STORES_ROWS = re.compile(r"""(?:\bsave|compare\.main)\(\s*"\w+",""")
 _ORDER = ["register", "field", "status", "chance", "uncertainty", *heads.SUITES, *field.SUITES, *status.SUITES]
@@ -101,6 +103,17 @@ def _times_the_limit(row: Row) -> str:
     return f" ({row.error / row.limit:.1f} times its limit)" if row.limit and row.error else ""
 
 
+def _registrations(benchmarks: dict[str, list[Suite]]) -> list[Suite]:
+    return [suite for name in ("register", "field", "freeform") for suite in benchmarks.get(name, [])]
+
+
+def _overview(benchmarks: dict[str, list[Suite]]) -> Iterator[str]:
+    yield "## Accuracy and time"
+    yield overview_table(_registrations(benchmarks))
+    yield f"![Each peer's error and time on each suite, over torchmi's](figures/{_PLOT})"
+    yield "Each point is one peer on one suite. Above and to the right of the lines, torchmi is ahead in both."
+
+
 def _ahead(benchmarks: dict[str, list[Suite]]) -> Iterator[str]:
     yield "## Where a peer is ahead"
     lines = [
@@ -121,7 +134,7 @@ def _tools(benchmarks: dict[str, list[Suite]]) -> Iterator[str]:
             for tool, run in suite["runs"].items():
                 versions[tool].add(run.get("version", ""))
                 runs[run["hardware"], run["commit"], run["date"]][name].append((suite["suite"], tool))
-    settings = {OURS: "The defaults.", "release": "An earlier torchmi, commit 30d0a7d, with its defaults."}
+    settings = {OURS: "The defaults.", "release": "An earlier torchmi, with its defaults."}
     settings |= {name: " ".join(function.__doc__.split()) for name, (function, _) in PEERS.items()}
     if not runs:
         return
@@ -155,11 +168,12 @@ def _wrapped(text: str, indent: str = "") -> str:
 def page(folder: Path = RESULTS) -> str:
     """The whole page."""
     benchmarks = stored(folder)
-    blocks = [*_ahead(benchmarks), *_calibration(benchmarks)]
+    blocks = [*_overview(benchmarks), *_ahead(benchmarks), *_calibration(benchmarks)]
     blocks += [block for name, suites in benchmarks.items() for block in _section(name, suites)]
     blocks = [part for block in [*blocks, *_tools(benchmarks)] for part in block.split("\n\n")]
-    return "\n\n".join([_INTRODUCTION, *(part if part[0] in "#|-" else _wrapped(part) for part in blocks)]) + "\n"
+    return "\n\n".join([_INTRODUCTION, *(part if part[0] in "#|-!" else _wrapped(part) for part in blocks)]) + "\n"
 
 
 if __name__ == "__main__":
     PAGE.write_text(page(), encoding="utf-8")
+    draw_overview(_registrations(stored(RESULTS)), PAGE.parent / "figures" / _PLOT)

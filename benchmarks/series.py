@@ -1,4 +1,4 @@
-"""`register_series` on an fMRI-like series and on a time-lapse, beside the last release and pystackreg."""
+"""`register_series` on an fMRI-like series and on a time-lapse, beside pystackreg."""
 
 import os
 import subprocess

@@ -67,12 +67,14 @@ def _compile_histograms(_: int) -> None:
     import numpy as np
 
     from torchmi.kernels.affine_histogram import parzen
+    from torchmi.kernels.block_sums import shifted_products
     from torchmi.kernels.filters.cpu import sweep
 
     samples, trace, histograms = np.zeros((2, 4), np.float32), np.zeros((1, 2, 4), np.float32), np.zeros((1, 8, 8))
     sweep(samples, samples, 1, (-0.5,), 0.0)
     parzen._count(samples, trace, np.empty(256), 0, 0, 2, histograms)
     parzen.pull_back(samples, trace, histograms)
+    shifted_products(trace, trace, np.zeros((1, 2), int), [np.arange(2)] * 2)
 
 
 _SHARES = {"sampler": _compile_sampler, "histograms": _compile_histograms}

@@ -146,10 +146,10 @@ def _other_motion(terms: Terms, pose: np.ndarray, freedom: Freedom, found: list[
         name, motion = next(each for each in motions if each[1].significance > 0.8 * straight.significance)
     else:
         return None
-    what = f"the images' blocks agree with each other on a motion of {motion.length:.2g} more"
+    what = f"the images' blocks agree with each other on {motion.length:.2g} {pair.pyramids[0].grid.unit} more motion"
     if FREEDOMS.get(name) == freedom:
-        return f"{what}, so something else holds this pose: mask what is not the same scene in both, such as labels"
-    return f'{what}, for which this transform has too little freedom: try transform="{name}"'
+        return f"something else holds this pose, as {what}: mask what is not the same scene in both, such as labels"
+    return f'the transform has too little freedom, as {what}: try transform="{name}"'
 
 
 def _scatter(votes: Votes) -> float:

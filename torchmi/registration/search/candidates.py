@@ -115,14 +115,14 @@ def tilted(pair: Pair, bound: Bound, freedom: Freedom) -> Iterator[np.ndarray]:
         yield _swept(pair, bound._replace(start=bound.start @ squeeze[0]), freedom, _TILTED)[0]
 
 
-def by_spots(pair: Pair, bound: Bound, freedom: Freedom) -> tuple[Matches, float] | None:
-    """For two images of a few spots: the pose that pairs the most and its next best shift, and their cell size."""
+def by_spots(pair: Pair, bound: Bound, freedom: Freedom) -> tuple[Matches, Correlator] | None:
+    """For two images of a few spots: the pose that pairs the most and its next best shift, and what found them."""
     reach, scale = _SPOTS[pair.is_planar], scale_of(bound.start[:-1, :-1])
     correlator = Correlator(pair.pyramids, scale, reach.cells, spots, bound.near)
     if correlator.is_blank:
         return None
     linear = level_with(pair, _swept(pair, bound, freedom, reach, spots)[:1], bound.start)[0, :-1, :-1]
-    return correlator.best_few(linear, 2), correlator.cell
+    return correlator.best_few(linear, 2), correlator
 
 
 def symmetric(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:

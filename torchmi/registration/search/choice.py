@@ -27,6 +27,7 @@ class Start(NamedTuple):
         pose: (D+1, D+1).
         runners_up: other poses' scores as shares of this one's: "rival" is the best elsewhere, "half_rotation" the
             best that is turned over, and "mirror" the best mirror image. One that was not met is missing.
+            A pose that pairs spots also has their correlation here, as "spots".
         history: the levels that were searched.
         spacing: the voxel size at which the pose is already optimal.
         is_plain: whether plain MI is known to have a convincing peak here.

@@ -69,12 +69,10 @@ def by_intensities(terms: Terms, freedom: Freedom, given: np.ndarray, found: np.
     search = _Search(terms, freedom, given)
     swept = candidates.level_with(search.pair, candidates.by_shading(search.pair, search.bound, freedom), given)[0]
     best = ranked(terms, AS_THEY_ARE, np.stack([given, found, swept]), freedom)[0]
+    if best.fit > decide.SLIGHT_INFORMATION:
+        return Start(best.pose, {}, is_plain=True)
     # With so little information, a coarse fit follows its few samples' noise.
-    return (
-        Start(best.pose, {}, is_plain=True)
-        if best.fit > decide.SLIGHT_INFORMATION
-        else Start(swept, {}, (), search.pair.spacings[-1], True)
-    )
+    return Start(swept, {}, spacing=search.pair.spacings[-1], is_plain=True)
 
 
 def runners_up_of(terms: Terms, pose: np.ndarray, freedom: Freedom) -> dict[str, float]:
@@ -162,8 +160,12 @@ class _Search:
         """Images of a few spots have no edges to speak of, and a coarse pose misses them all."""
         if (found := candidates.by_spots(self.pair, self.bound, self.freedom)) is None:
             return []
-        spacing = found[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
-        return [each._replace(spacing=spacing, is_plain=True) for each in self._as_found(found[0])]
+        matches, correlator = found
+        spacing = correlator.cell * (1.4 if self.freedom > Freedom.SCALE else 2.8)
+        return [
+            Start(pose, shares | {"spots": correlator.agreement(pose)[1]}, spacing=spacing, is_plain=True)
+            for pose, shares, *_ in self._as_found(matches)
+        ]
 
     def _at_a_slant(self) -> Iterator[Start]:
         slanted = candidates.tilted(self.pair, self.bound, self.freedom)

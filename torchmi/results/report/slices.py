@@ -105,7 +105,7 @@ def _votes(blocks: Blocks | None, points: np.ndarray, axes: np.ndarray) -> np.nd
     offsets, to_pixels = blocks.centres - points[0, 0], np.linalg.pinv(axes).T
     heights = np.linalg.norm(offsets - offsets @ to_pixels @ axes.T, axis=1)
     gaps = np.linalg.norm(offsets[:, None] - offsets, axis=2)
-    is_near = heights < heights.min() + np.min(gaps, initial=np.inf, where=gaps > 0) / 2
+    is_near = heights < heights.min() + np.min(gaps, initial=np.inf, where=gaps > 0) / 4
     return np.column_stack([offsets @ to_pixels, blocks.shifts @ to_pixels, blocks.agreeing])[is_near]
 
 
