@@ -35,6 +35,7 @@ nav:
       - tutorials/epi.md
       - tutorials/dose.md
       - tutorials/microscopy.md
+      - tutorials/slides.md
       - tutorials/training_loop.md
       - tutorials/train_network.md
       - tutorials/own_parts.md
@@ -46,6 +47,7 @@ nav:
       - files.md
       - dicom.md
       - microscopy.md
+      - large.md
       - cohorts.md
       - methods.md
       - extending.md

@@ -24,8 +24,8 @@ def main(argv: Sequence[str]) -> int:
     from torchmi.io import tiff
     from torchmi.io.images import check_name, save
     from torchmi.io.transforms import as_grid
-    from torchmi.results.apply import link_up
-    from torchmi.results.volumes import jacobian_image
+    from torchmi.results.chain import link_up
+    from torchmi.results.jacobian import jacobian_image
 
     check_name(output)
     if suffix_of(output) in PICTURE_SUFFIXES and suffix_of(output) not in tiff.SUFFIXES:

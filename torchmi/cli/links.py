@@ -26,7 +26,7 @@ class NamedChain(NamedTuple):
     @property
     def links(self) -> list[Any]:
         """As `apply` takes them."""
-        from torchmi.results.apply import Inverted
+        from torchmi.results.chain import Inverted
 
         return [Inverted(path) if is_inverted else path for path, is_inverted in zip(*self, strict=True)]
 

@@ -20,9 +20,18 @@ from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.parts import OptimizerFactory, Parts, describe, own_autograd
 from torchmi.registration.engine.solve import check_combination
 from torchmi.registration.engine.terms import ImageSimilarity, Penalty
+from torchmi.registration.large.stage import at_full_resolution, overview_voxels
 from torchmi.registration.network.preparation import preparation_of
 from torchmi.registration.prepare.channels import Features, with_features
-from torchmi.registration.prepare.inputs import SIDES, Contrasts, ImageLike, Inputs, read_initial, source_files
+from torchmi.registration.prepare.inputs import (
+    SIDES,
+    Contrasts,
+    ImageLike,
+    Inputs,
+    pose_on_the_map,
+    read_initial,
+    source_files,
+)
 from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.pyramid import ImagePyramid
 from torchmi.registration.search.candidates import from_landmarks
@@ -191,9 +200,8 @@ class Call:
 
     def read(self, fixed: Contrasts, moving: Contrasts) -> Inputs:
         """The images with their masks."""
-        inputs = Inputs.read(
-            fixed, moving, self.sources["fixed_mask"], self.sources["moving_mask"], self.settings.device
-        )
+        masks, most = (self.sources["fixed_mask"], self.sources["moving_mask"]), overview_voxels(self.settings)
+        inputs = Inputs.read(fixed, moving, *masks, self.settings.device, most)
         if any(image.data.requires_grad for each in (inputs, *inputs.others) for image in each.images):
             warnings.warn("register passes no gradient to its images; torchmi.RegistrationLayer does", stacklevel=3)
         return inputs if self.features is None else inputs._replace(features=with_features(inputs, self.features))
@@ -221,17 +229,22 @@ class Call:
         initial = None if self.initial is None else read_initial(self.initial, inputs, goes_on)
         if settings.symmetric and isinstance(initial, Transform):
             raise InputError("symmetric starts from a matrix, and initial is a deformation")
+        if initial is None and known.landmarks is None:
+            initial = pose_on_the_map(inputs)
+        given = self._first_guess(initial, known)
         if self.model is not None:
-            result = predict_stages(self.model, inputs, terms, self._first_guess(initial, known), progress)
+            result = predict_stages(self.model, inputs, terms, given, progress)
         elif self._has_no_side(known) and symmetric.is_out_of_order(inputs):
-            inputs, other = symmetric.swapped_inputs(inputs), known.swapped()
-            given = self._first_guess(None if initial is None else np.linalg.inv(np.asarray(initial)), other)
-            terms = replace(terms, pair=symmetric.swapped_pair(terms.pair))
-            result = symmetric.swapped_result(optimise_stages(inputs, terms, None, given, progress, other))
+            other, swapped = known.swapped(), replace(terms, pair=symmetric.swapped_pair(terms.pair))
+            start = self._first_guess(None if initial is None else np.linalg.inv(np.asarray(initial)), other)
+            result = optimise_stages(symmetric.swapped_inputs(inputs), swapped, None, start, progress, other)
+            result = symmetric.swapped_result(result)
         else:
-            result = optimise_stages(inputs, terms, self.layer, self._first_guess(initial, known), progress, known)
-        fitted = self._first_guess(None, known) if is_linear(result.transform) else None
-        check_against(known, result, fitted)
+            result = optimise_stages(inputs, terms, self.layer, given, progress, known)
+        if inputs.whole:
+            is_own = self.layer is not None or self.parts.need_a_layer
+            at_full_resolution(result, inputs, None if is_own else terms, given, self.features, progress)
+        check_against(known, result, self._first_guess(None, known) if is_linear(result.transform) else None)
         result.settings = self._recorded(result.settings)
         return result
 

@@ -81,7 +81,7 @@ class Result:
 
         It includes the linear part, and is above 1 where the anatomy is larger in the moving image.
         """
-        from torchmi.results.volumes import jacobian_image
+        from torchmi.results.jacobian import jacobian_image
 
         return jacobian_image(self.transform, self.fixed.grid, log)
 

@@ -1,55 +1,60 @@
-"""How a map changes volumes: as an image, and as the factor that keeps a moved image's amounts."""
+"""What is done to one volume of an image that is resampled, be it whole or a tile."""
+
+import math
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy import ndimage
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, Image
-from torchmi.io.components import INTENTS
-from torchmi.results.resample import item_of
 from torchmi.transforms.base import Chain, Transform
-from torchmi.transforms.matrices import is_affine, linear_part, steps_of
+from torchmi.transforms.linear import Linear
+from torchmi.transforms.matrices import is_affine, is_linear, linear_part, nearest_matrix, steps_of
 from torchmi.transforms.own import for_any_points
-from torchmi.transforms.regularisers import jacobian_determinant
+from torchmi.transforms.projective import layer_for
 
 
-@torch.no_grad()
-def jacobian_image(transform: Transform, grid: Grid, log: bool = False) -> Image:
-    """The moving volume per unit of fixed volume at the voxels of `grid`; a series for a batch of transforms."""
-    if transform.batch is None:
-        ratios = _ratios(transform, grid)
-    else:
-        ratios = torch.stack([_ratios(item_of(transform, index), grid) for index in range(transform.batch)], -1)
-    return Image(ratios.log() if log else ratios.contiguous(), grid)
+def items_of(transform: Transform, image: Image) -> list[Transform]:
+    """One transform for all of an image's volumes, or one for each time point."""
+    extra = image.shape[image.ndim :]
+    # A lone axis of channels may have a transform for each, as a series does.
+    count = math.prod(extra[:-1] if len(extra) > 1 and image.channels else extra)
+    if transform.batch not in (None, 1, count):
+        raise InputError(f"{transform.batch} transforms need a series of as many volumes, not {count}")
+    transform = for_any_points(transform)
+    items = [transform] if transform.batch is None else [item_of(transform, index) for index in range(transform.batch)]
+    return [layer_for(linear_part(item)) if is_linear(item) else item for item in items]
 
 
-def check_amounts(image: Image, labels: bool, header_only: bool) -> None:
-    """Refuse to modulate what is no amount, or is not resampled."""
-    if labels or header_only:
-        raise InputError(f"modulate scales resampled values: choose it or {'labels' if labels else 'header_only'}")
-    if image.intent in INTENTS:
-        raise InputError(f"modulate keeps amounts, and the voxels hold a {image.intent}")
+def item_of(transform: Transform, index: int) -> Transform:
+    """The transform of one volume of a series."""
+    steps = []
+    for step in steps_of(transform):
+        if step.batch is not None and isinstance(step, Linear):
+            step = layer_for(step.matrix[index % step.batch].detach().cpu().double().numpy())
+        elif step.batch not in (None, 1):
+            raise InputError("a series takes a batch of linear transforms, or one deformation for all volumes")
+        steps.append(step)
+    return Chain(*steps)
 
 
-def modulated(moved: Image, transform: Transform, fill: float) -> Image:
-    """An image that `transform` has moved, times the Jacobian. What holds the value for out of view keeps it."""
-    values = moved.data if moved.data.is_floating_point() else moved.data.float()
-    ratios = jacobian_image(transform, moved.grid).data.to(values)
-    ratios = ratios.reshape(*ratios.shape, *[1] * (values.ndim - ratios.ndim))
-    return moved.with_data(torch.where(values == fill, values, values * ratios))
+def blur_widths(source: Grid, transform: Transform, grid: Grid) -> np.ndarray:
+    """(D,) of the Gaussian that removes the detail which the voxels of `grid` are too coarse for."""
+    matrix = linear_part(transform) if is_affine(transform) else nearest_matrix(transform, grid)[0]
+    # How many of the source's voxels one of the grid's spans, along each of the source's axes.
+    spans = np.linalg.norm((np.linalg.inv(source.affine) @ matrix @ grid.affine)[:-1, :-1], axis=1)
+    return np.sqrt(np.maximum(spans**2 - 1, 0)) / 2
 
 
-def _ratios(transform: Transform, grid: Grid) -> Tensor:
-    """A mirror between the two worlds changes no volume, so only a fold is negative."""
-    steps = steps_of(for_any_points(transform))
-    if is_affine(transform):
-        return torch.full(grid.shape, abs(float(np.linalg.det(linear_part(transform)))))
-    if 1 in grid.shape:
-        # Differences need a neighbour on each side of a single slice.
-        single, affine = np.equal(grid.shape, 1), grid.affine.copy()
-        affine[:-1, -1] = grid.to_world(-1.0 * single)
-        middle = tuple(slice(1, 2) if is_single else slice(None) for is_single in single)
-        return _ratios(transform, Grid(tuple(grid.shape + 2 * single), affine))[middle]
-    ratios = jacobian_determinant(Chain(*steps) if steps[1:] else steps[0], grid).float().cpu()
-    return ratios if ratios.flatten()[:: ratios.numel() // 4096 + 1].median() > 0 else -ratios
+def blurred(volume: torch.Tensor, widths: np.ndarray) -> torch.Tensor:
+    """Its known voxels, under a Gaussian."""
+    if widths.max() < 0.1:
+        return volume
+    values = volume.cpu().numpy()
+    values, known = values.astype(np.promote_types(values.dtype, np.float32)), np.isfinite(values)
+    smooth = ndimage.gaussian_filter(np.where(known, values, 0), widths)
+    if not known.all():
+        np.divide(smooth, ndimage.gaussian_filter(known.astype(values.dtype), widths), out=values, where=known)
+        smooth = values
+    return torch.from_numpy(smooth).to(volume.device)

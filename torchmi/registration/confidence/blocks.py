@@ -114,7 +114,7 @@ def correlate(
     )
 
 
-class Blocks:
+class FixedBlocks:
     """So many blocks of a grid in the fixed image that stay as they are at a pose, to compare transforms by.
 
     Attributes:

@@ -89,7 +89,9 @@ class Votes:
 
     def significance_of(self, steps: np.ndarray, parameters: int) -> float:
         """Of a transform that would leave these (N, D) votes."""
-        lattice = np.linalg.norm(np.indices(self.window).reshape(len(self.window), -1).T - self.window // 2, axis=1)
+        lattice = np.linalg.norm(
+            np.indices(self.window.tolist()).reshape(len(self.window), -1).T - self.window // 2, axis=1
+        )
         radii = np.array(_RADII[self.ndim == 2])
         chances = (lattice[:, None] <= radii).mean(0)
         agreeing = (np.linalg.norm(steps, axis=1)[np.argsort(-self.heights), None] <= radii).cumsum(0)

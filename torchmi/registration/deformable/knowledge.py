@@ -37,8 +37,13 @@ class Knowledge:
     def read(cls, inputs: Inputs, landmarks: Any, labels: Any, rigid_mask: Any) -> Knowledge:
         """From the arguments of `register`."""
         fixed = inputs.images[0]
+        if labels is not None and inputs.whole:
+            raise InputError(
+                "labels need images that are held whole: load a coarser level of the images and the labels"
+            )
         if rigid_mask is not None:
-            rigid_mask = Image(read_map(rigid_mask, fixed, "fixed", "rigid mask", lambda x: x > 0), fixed.grid)
+            whole = (inputs.whole or inputs.images)[0]
+            rigid_mask = Image(read_map(rigid_mask, fixed, "fixed", "rigid mask", lambda x: x > 0, whole), fixed.grid)
         return cls(
             None if landmarks is None else _read_landmarks(landmarks, fixed.ndim),
             None if labels is None else _read_labels(labels, inputs.images),
@@ -107,7 +112,7 @@ def _read_labels(labels: Any, images: list[Image]) -> tuple[Image, Image]:
     if not isinstance(labels, list | tuple) or len(labels) != 2:
         raise InputError("labels must be two label maps: (the fixed image's, the moving image's)")
     maps = [
-        read_map(*given, f"{given[-1]} label map", _whole, channel="stored")
+        read_map(*given, f"{given[-1]} label map", _whole, given[1], channel="stored")
         for given in zip(labels, images, SIDES, strict=True)
     ]
     shared = np.setdiff1d(np.intersect1d(*map(np.unique, maps)), [0])

@@ -9,7 +9,7 @@ import torch
 from scipy.spatial import KDTree
 
 from torchmi.image import Grid, Image
-from torchmi.registration.confidence.blocks import Blocks, overlap_grid
+from torchmi.registration.confidence.blocks import FixedBlocks, overlap_grid
 from torchmi.registration.confidence.consensus import bending
 from torchmi.registration.confidence.votes import CELLS, CONVINCING, MOST, each_size, significance, vote
 from torchmi.registration.deformable.lacking import counted_on
@@ -39,7 +39,7 @@ class Support:
         self._pair, self._pose = pair, pose
         grid = overlap_grid(self._pair, 0, pose, cells := max(CELLS[pair.pyramids[0].is_flat]))
         count = max(min(cells, int(np.prod(grid.shape))) // _CELLS_PER_BLOCK, _FEWEST_BLOCKS) if grid else 0
-        self._blocks = Blocks(self._pair, grid, pose, count, counted_on(grid, lacking).numpy()) if grid else None
+        self._blocks = FixedBlocks(self._pair, grid, pose, count, counted_on(grid, lacking).numpy()) if grid else None
         self._first = self._last = self.match(pose)
         self._accepted: list[bool] = []
 

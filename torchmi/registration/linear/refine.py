@@ -33,7 +33,7 @@ def refine(
     is_stated = terms.settings.histogram == "parzen" and not terms.settings.is_deformable
     bar = _error_bar(model) if is_stated else None
     trial, rest = decide.finish(terms, model.pose, last, -min(history[-1].losses), bar)
-    bar = bar or (trial and _error_bar(model))
+    bar = _error_bar(model) if trial and not is_stated else bar
     # An inside that places nothing gives way to its outline. A lamp could be what places a plain picture.
     if trial is not None and bar is not None and (np.isfinite(bar) or trial.views == last.views):
         other = Poses(model.pose, model.increments)

@@ -49,17 +49,15 @@ def align(
             quality = quality._replace(reason=f"the fit leads {bound.moved(pose):.3g} from the start: raise max_shift")
         return Alignment(held, levels, history, quality)
 
-    found, last, least = None, None, 0.0
+    found: Alignment | None = None
+    last, least = given, 0.0
     for start in starts(terms, settings.search, freedom, given, hint):
         if is_automatic and settings.search in ("none", "centres") and settings.levels is None:
             start = settle(terms, start, freedom)
-        is_same = last and (
-            start.pose is last.pose or (least == SIGNIFICANT and not pair.are_apart(start.pose, last.pose))
-        )
-        if found and is_same:
+        if found and (start.pose is last or (least == SIGNIFICANT and not pair.are_apart(start.pose, last))):
             found = found._replace(quality=_against(terms, found.quality, start.runners_up))
         elif (other := refined(start)).quality.significance >= least:
-            found, last, least = other, start, min(other.quality.significance, SIGNIFICANT)
+            found, last, least = other, start.pose, min(other.quality.significance, SIGNIFICANT)
         if found and found.quality.is_convincing:
             break
     assert found is not None
