@@ -47,7 +47,7 @@ _BENDING_ACROSS_CONTRASTS = 4.0, 120.0
 _FOLDING = 10.0
 # In voxels of the level: how far a step is spread.
 _SPREAD = 1.5
-# And from what length on a motion is large.
+# In a plane, motion that varies over a shorter length may be a chance match, and is smoothed again at the next level.
 _LARGE = 4.0
 # The similarity, the roughness and the squeezing come before the user's terms.
 _USUAL_TERMS = 3
@@ -106,7 +106,8 @@ class Deformation:
             match.choose(settings.measure, parts, start, splines.layer.weights)
         across = float(np.interp((1 - self._support.unmatched) ** 2, (0, 1), _BENDING_ACROSS_CONTRASTS))
         across *= (match.unlike * level.finest / level.spacing) ** 2
-        planar = _PLANAR_DIFFUSION * self._support.unmatched**1.5 * pair.pyramids[0].is_flat
+        is_flat = pair.pyramids[0].is_flat
+        planar = _PLANAR_DIFFUSION * self._support.unmatched**1.5 * is_flat
         diffusion = settings.smoothness * (_DIFFUSION + planar)
         bending = settings.smoothness * (_BENDING + across)
         if len(term) and settings.measure == "auto":
@@ -120,7 +121,7 @@ class Deformation:
         # The measure is a mean over the samples and the penalties over the image, which a mask makes differ.
         whole = math.prod(splines.layer.grid.shape) * abs(np.linalg.det(splines.layer.grid.affine))
         stiffness = max(float(whole / max(len(match.term), 1) / abs(np.linalg.det(level.grid.affine))), 1.0)
-        rough = self._roughness(diffusion, bending * level.spacing**2, _LARGE * level.spacing)
+        rough = self._roughness(diffusion, bending * level.spacing**2, _LARGE * level.spacing * is_flat)
         objective = Objective([term, rough, _of_field(squeeze)], [1, stiffness, stiffness * _FOLDING], name)
         objective = self._guided(objective, level, start)
         objective.bins = level.bins
