@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -25,6 +26,7 @@ from torchmi.transforms.lattice import (
     shifted,
 )
 from torchmi.transforms.linear import transform_points
+from torchmi.transforms.placement import Rows
 from torchmi.transforms.spacing import as_field
 
 
@@ -61,7 +63,7 @@ class Deformable(Transform):
         return super().using(weights)
 
     def forward(self, points: Tensor) -> Tensor:
-        return self._frozen()(points)
+        return self._moved(self._coefficients(), points)
 
     def displacement(self, grid: Grid | None = None, *, axes: np.ndarray | None = None) -> Tensor:
         """([B,] D, *grid.shape) world components of u in millimetres, by default on the layer's own grid.
@@ -89,27 +91,23 @@ class Deformable(Transform):
         """The spline coefficients of u, shaped like `weights`."""
         return self.weights.to(torch.promote_types(self.weights.dtype, torch.float32))
 
-    def _frozen(self) -> Callable[[Tensor], Tensor]:
-        """The map as it is now, so that many calls share the work of finding its coefficients."""
-        coefficients, batch = self._coefficients(), self.batch
-
-        def move(points: Tensor) -> Tensor:
-            points = points.to(torch.promote_types(points.dtype, torch.float32))
-            indices = transform_points(precomputed(_affine, self.lattice, -1, like=points), points)
-            if batch in (None, 1):
-                field = converted(coefficients, indices).reshape(1, self.ndim, *self.lattice.shape)
-                vectors = interpolate(field, indices.reshape(1, -1, self.ndim), self.degree)
-                return points + vectors.mT.reshape(points.shape)
-            if points.ndim < 2 or len(points) not in (1, batch):
-                raise InputError(
-                    f"a batch of {batch} transforms takes points of shape ({batch} or 1, ..., {self.ndim}), "
-                    f"not {tuple(points.shape)}"
-                )
-            indices = indices.reshape(len(points), -1, self.ndim).expand(batch, -1, -1)
-            vectors = interpolate(converted(coefficients, indices), indices, self.degree)
-            return points + vectors.mT.reshape(batch, *points.shape[1:])
-
-        return move
+    def _moved(self, coefficients: Tensor, points: Tensor) -> Tensor:
+        """The map of these coefficients, so that many calls share the work of finding them."""
+        batch = self.batch
+        points = points.to(torch.promote_types(points.dtype, torch.float32))
+        indices = transform_points(precomputed(_affine, self.lattice, -1, like=points), points)
+        if batch in (None, 1):
+            field = converted(coefficients, indices).reshape(1, self.ndim, *self.lattice.shape)
+            vectors = interpolate(field, indices.reshape(1, -1, self.ndim), self.degree)
+            return points + vectors.mT.reshape(points.shape)
+        if points.ndim < 2 or len(points) not in (1, batch):
+            raise InputError(
+                f"a batch of {batch} transforms takes points of shape ({batch} or 1, ..., {self.ndim}), "
+                f"not {tuple(points.shape)}"
+            )
+        indices = indices.reshape(len(points), -1, self.ndim).expand(batch, -1, -1)
+        vectors = interpolate(converted(coefficients, indices), indices, self.degree)
+        return points + vectors.mT.reshape(batch, *points.shape[1:])
 
 
 class Displacement(Deformable):
@@ -251,6 +249,9 @@ class _Inverse(Transform):
     def inverse(self) -> Transform:
         return self.original
 
+    def _take(self, rows: Rows) -> Transform:
+        return self.original[rows].inverse()
+
 
 class _Reversed(_Inverse):
     def forward(self, points: Tensor) -> Tensor:
@@ -259,17 +260,35 @@ class _Reversed(_Inverse):
 
 class _IteratedInverse(_Inverse):
     def forward(self, points: Tensor) -> Tensor:
-        move = self.original._frozen()
-        with torch.no_grad():
-            found = _solve(move, points, 1e-4 * float(self.original.grid.spacing.min()))
-        if not torch.is_grad_enabled() or not (points.requires_grad or self.original.weights.requires_grad):
-            return found
-        # A Newton step of length zero carries the gradient, so that no iteration is kept in memory.
-        moved = move(found.requires_grad_())
-        rows = [torch.autograd.grad(row.sum(), found, retain_graph=True)[0] for row in moved.unbind(-1)]
+        return _Preimage.apply(self.original, self.original._coefficients(), points)
+
+
+class _Preimage(torch.autograd.Function):
+    """The points that a deformation sends to `targets`. No iteration is kept in memory.
+
+    The gradient is written in terms of the result, so it can be differentiated again, to any order.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, layer: Deformable, coefficients: Tensor, targets: Tensor) -> Tensor:
+        found = _solve(partial(layer._moved, coefficients), targets, 1e-4 * float(layer.grid.spacing.min()))
+        ctx.layer, ctx.shape = layer, targets.shape
+        ctx.save_for_backward(coefficients, found)
+        return found
+
+    @staticmethod
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
+        options = {"create_graph": torch.is_grad_enabled(), "retain_graph": True}
+        with torch.enable_grad():
+            # New views, so that these derivatives are partial ones.
+            coefficients, found = (each.view_as(each).requires_grad_() for each in ctx.saved_tensors)
+            moved = ctx.layer._moved(coefficients, found)
+            rows = [torch.autograd.grad(row.sum(), found, **options)[0] for row in moved.unbind(-1)]
         undo = torch.linalg.inv_ex(torch.stack(rows, -2)).inverse.nan_to_num(0.0, 0.0, 0.0)
-        residual = moved - points
-        return found.detach() - (undo * (residual - residual.detach())[..., None, :]).sum(-1)
+        by_targets = (undo * pull[..., None]).sum(-2)
+        wanted = ctx.needs_input_grad[1]
+        by_coefficients = torch.autograd.grad(moved, coefficients, -by_targets, **options)[0] if wanted else None
+        return None, by_coefficients, by_targets.sum_to_size(ctx.shape)
 
 
 def _solve(move: Callable[[Tensor], Tensor], targets: Tensor, tolerance: float) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Self
 
 import numpy as np
@@ -13,17 +13,17 @@ from torch import Tensor, nn
 
 from torchmi.errors import InputError
 from torchmi.image import Grid, converted
-from torchmi.transforms.base import Transform
+from torchmi.transforms.base import Placeable, Transform, part_of
 from torchmi.transforms.homography import divisor, tangent
+from torchmi.transforms.placement import Placement, Rows
 from torchmi.transforms.rotation import rotation_matrix, rotation_vector
 
 
-class Linear(Transform):
+class Linear(Placeable):
     """A transform with a `matrix`. Inverses and products of linear transforms are linear."""
 
-    # Set by `RegistrationLayer`: where the (fixed, moving) tensors' voxels lie, and which items reached an optimum.
+    # What older pickles of a `RegistrationLayer`'s result hold in place of `placement`.
     grids: tuple[Grid, Grid] | None = None
-    converged: Tensor | None = None
     # False for a homography, whose points are divided by the matrix's last row.
     is_affine = True
 
@@ -51,11 +51,14 @@ class _Inverse(Linear):
     def __init__(self, original: Linear) -> None:
         super().__init__(original.ndim)
         self.original, self.grids = original, original.grids and (original.grids[1], original.grids[0])
-        self.is_affine = original.is_affine
+        self.is_affine, self.placement = original.is_affine, original.placement and original.placement.inverse()
 
     @property
     def matrix(self) -> Tensor:
         return torch.linalg.inv(self.original.matrix)
+
+    def _part(self, rows: Rows) -> Linear:
+        return _Inverse(part_of(self.original, rows))
 
 
 class _Product(Linear):
@@ -64,11 +67,15 @@ class _Product(Linear):
             raise InputError(f"cannot chain transforms of dimensions {[first.ndim, second.ndim]}")
         super().__init__(first.ndim)
         self.second, self.first, self.is_affine = second, first, second.is_affine and first.is_affine
+        self.placement = Placement.across([first, second])
 
     @property
     def matrix(self) -> Tensor:
         second = self.second.matrix
         return matrix_product(second, converted(self.first.matrix, second))
+
+    def _part(self, rows: Rows) -> Linear:
+        return _Product(part_of(self.second, rows), part_of(self.first, rows))
 
 
 class Parametric(Linear):
@@ -143,8 +150,8 @@ class Parametric(Linear):
         """The (..., D+1, D+1) matrices of any (..., P) weights."""
         weights = weights.to(torch.promote_types(weights.dtype, torch.float32))
         centre = converted(self.centre, weights)
-        linear = self._linear(weights[..., self.ndim :] / converted(self.radius, weights))
-        offset = centre + weights[..., : self.ndim] - (linear * centre).sum(-1)
+        linear = self._linear(weights[..., self.ndim :] / converted(self.radius, weights)[..., None])
+        offset = centre + weights[..., : self.ndim] - (linear * centre[..., None, :]).sum(-1)
         last_row = torch.eye(self.ndim + 1, dtype=weights.dtype, device=weights.device)[-1:]
         top = torch.cat([linear, offset[..., None]], -1)
         return torch.cat([top, last_row.expand(*top.shape[:-2], 1, -1)], -2)
@@ -154,6 +161,20 @@ class Parametric(Linear):
         if weights.ndim not in (1, 2) or weights.shape[-1] != count:
             raise InputError(f"{type(self).__name__} takes ({count},) or (B, {count}) weights, not {weights.shape}")
         return super().using(weights)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Batches of this kind as one, in which each item keeps its own centre and radius."""
+        whole = parts[0].using(torch.cat([each.weights for each in parts]))
+        whole.centre = torch.cat([each.centre.expand(len(each.weights), -1) for each in parts])
+        whole.radius = torch.cat([each.radius.expand(len(each.weights)) for each in parts])
+        return whole
+
+    def _part(self, rows: Rows) -> Self:
+        part = self.using(self.weights[rows])
+        if self.radius.ndim:
+            part.centre, part.radius = self.centre[rows], self.radius[rows]
+        return part
 
     def anchor(self, grid: Grid) -> None:
         """Take from `grid` whichever of centre and radius was not given. The map stays the same."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmi.image import Grid, apply_matrix
-from torchmi.transforms.base import Chain, Transform, precision_of
+from torchmi.transforms.base import Chain, Placed, Transform, precision_of
 from torchmi.transforms.linear import Linear
 
 
@@ -40,6 +40,8 @@ class _MatrixOf(Linear):
 
 def steps_of(transform: Transform) -> list[Transform]:
     """The transforms inside nested chains, in the order in which they act on a fixed point."""
+    if isinstance(transform, Placed):
+        return steps_of(transform.transform)
     if isinstance(transform, Chain):
         return [inner for step in transform.steps for inner in steps_of(step)]
     return [transform if transform.affine_on is None else _MatrixOf(transform, transform.affine_on)]

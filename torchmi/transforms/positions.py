@@ -1,7 +1,7 @@
 """Where in an image's voxels a transform or a displacement sends each voxel of an output grid.
 
 Both functions take the image's spatial `size`, its grid `source` (None: world is its indices) and the
-output's grid `target` (None: the image's).
+output's grid `target` (None: the image's). A `RegistrationLayer`'s result supplies both, if `source` is None.
 """
 
 import math
@@ -13,8 +13,9 @@ from torch import Tensor
 from torchmi.errors import InputError
 from torchmi.image import Grid, converted
 from torchmi.kernels.interpolate.op import Positions
-from torchmi.transforms.base import Transform
+from torchmi.transforms.base import Placeable, Placed, Transform
 from torchmi.transforms.linear import Linear, matrix_product, transform_points
+from torchmi.transforms.placement import outside_graph
 
 _POINTS_PER_SLAB = 1 << 19
 
@@ -53,10 +54,20 @@ def transformed(
     device: torch.device,
 ) -> Positions:
     """Positions from a transform. An affine one becomes a matrix, with no array of points."""
-    shape, ndim = size if target is None else target.shape, len(size)
-    if transform.ndim != ndim:
+    if transform.ndim != (ndim := len(size)):
         raise InputError(f"cannot warp a {ndim}-D image of shape {size} with a {transform.ndim}-D transform")
+    if source is None and isinstance(transform, Placeable) and (placement := transform.placement) is not None:
+        if not placement.is_shared:
+            items = range(transform.batch or 0)
+            return _joined([transformed(transform[item], size, None, target, dtype, device) for item in items])
+        fixed, source = outside_graph(placement.for_moving)(size)
+        target = target or fixed
+    shape = size if target is None else target.shape
     to_world, to_indices = _to_world(target or source, ndim, device), _to_indices(source, ndim, device)
+    if isinstance(transform, Placed) and (grid := target or source) is not None:
+        vectors = transform.displacement(grid).to(dtype).to(device).reshape(-1, 1, ndim, *shape)
+        columns = to_indices[:-1, :-1].to(dtype).reshape(ndim, ndim, *[1] * ndim)
+        return Positions(matrix_product(to_indices, to_world)[None, :-1], (columns * vectors).sum(2), shape)
     if isinstance(transform, Linear) and transform.is_affine:
         matrix = matrix_product(to_indices, matrix_product(converted(transform.matrix, to_world), to_world))
         return Positions(matrix.reshape(-1, ndim + 1, ndim + 1)[:, :-1], None, shape)
@@ -68,6 +79,11 @@ def transformed(
         slabs.append(transform_points(to_indices, transform(points[None])).to(dtype).movedim(-1, 1))
     matrix = torch.zeros(1, ndim, ndim + 1, dtype=dtype, device=device)
     return Positions(matrix, torch.cat(slabs, 2), shape)
+
+
+def _joined(items: list[Positions]) -> Positions:
+    matrices, fields, shapes = zip(*items, strict=True)
+    return Positions(torch.cat(matrices), None if fields[0] is None else torch.cat(fields), shapes[0])
 
 
 def _is_tracked(transform: Transform) -> bool:

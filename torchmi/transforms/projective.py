@@ -41,10 +41,10 @@ class Projective(Parametric):
 
     def matrix_of(self, weights: Tensor) -> Tensor:
         affine = super().matrix_of(weights)
-        centre, radius = converted(self.centre, affine), converted(self.radius, affine)
-        tilt = weights[..., None, -2:].to(affine.dtype) / radius**2
+        centre, radius = converted(self.centre, affine)[..., None, :], converted(self.radius, affine)
+        tilt = weights[..., None, -2:].to(affine.dtype) / radius[..., None, None] ** 2
         row = torch.cat([tilt, -(tilt * centre).sum(-1, keepdim=True)], -1)
-        column = torch.cat([centre, torch.ones_like(centre[:1])])[:, None]
+        column = torch.cat([centre, torch.ones_like(centre[..., :1])], -1).mT
         return affine + matrix_product(affine, column * row)
 
     def _assign(self, matrix: np.ndarray) -> None:

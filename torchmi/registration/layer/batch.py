@@ -1,25 +1,21 @@
-"""A batch of image pairs at one level, as B independent losses of a linear layer's weights."""
+"""A batch of image pairs at one level, as B independent losses of where their samples land."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmi.image import Grid
-from torchmi.kernels.filters.prefilter import prefilter
+from torchmi.image import Grid, converted
+from torchmi.kernels.constants import widest_float
 from torchmi.kernels.interpolate.op import FILL, MIRROR, Positions, nearest, sample
-from torchmi.optim.problem import Quadratic
-from torchmi.similarity.estimator import on_host
+from torchmi.registration.layer.losses import Losses
 from torchmi.spline.pyramid import reduce_coefficients
-from torchmi.transforms.linear import Parametric
-
-Losses = Callable[[Tensor, Tensor, Tensor], Tensor]
-"""(B, C, *spatial) warped and fixed values and a (B, 1, *spatial) mask, to (B,) losses."""
+from torchmi.transforms.lattice import index_points
+from torchmi.transforms.linear import transform_points
 
 DEGREE = 3
 # Powers of the golden ratio, whose multiples spread evenly between whole numbers.
@@ -41,28 +37,14 @@ class Stack(NamedTuple):
     mask: Tensor | None
     full: Grid
 
-    @classmethod
-    def of(cls, voxels: Tensor, mask: Tensor | None, grid: Grid) -> Stack:
-        """The finest level, differentiable in the voxels."""
-        return cls(prefilter(voxels, DEGREE, grid.ndim), grid, mask, grid)
-
     def reduced(self, spacing: float) -> Stack:
         """A coarser level, outside autograd."""
         coefficients, grid = reduce_coefficients(self.coefficients.detach(), self.grid, DEGREE, spacing)
         return self._replace(coefficients=coefficients, grid=grid)
 
-    def sees(self, to_world: np.ndarray, shape: tuple[int, ...], which: Tensor) -> Tensor:
-        """(K, 1, *shape): whether points that (K, D+1, D+1) matrices send into the world are in view and unmasked."""
-        matrices = self.coefficients.new_tensor(np.linalg.solve(self.full.affine, to_world)[:, :-1])
-        indices = nearest(self.full.shape, Positions(matrices, None, shape), FILL)
-        seen = indices >= 0
-        if self.mask is not None:
-            seen &= self.mask[which].flatten(1).gather(1, indices.flatten(1).clamp_min(0)).view_as(seen)
-        return seen[:, None]
-
 
 class BatchProblem:
-    """The losses of B pairs at the points of a grid, as a model for the optimizer.
+    """The losses of B pairs at the points of a grid.
 
     The points that count are chosen by `choose_overlap` and then stay, so that each loss is smooth.
 
@@ -70,7 +52,7 @@ class BatchProblem:
         losses: compares the values.
         fixed, moving: the images.
         grid: of the samples, in the fixed images' world.
-        layer: on the CPU; says what the (B, P) weights mean.
+        is_affine: false if the poses are homographies.
 
     Attributes:
         target, source: the fixed values at the samples, and the moving coefficients.
@@ -78,52 +60,53 @@ class BatchProblem:
 
     bins, name = 0, ""
 
-    def __init__(self, losses: Losses, fixed: Stack, moving: Stack, grid: Grid, layer: Parametric) -> None:
-        self.losses, self.moving, self.grid, self.layer = losses, moving, grid, layer
-        self.samples = math.prod(grid.shape)
-        self.source, count = moving.coefficients, len(moving.coefficients)
-        to_fixed = self.source.new_tensor(np.linalg.solve(fixed.grid.affine, grid.affine)[:-1]).expand(count, -1, -1)
-        self.target = sample(fixed.coefficients, Positions(to_fixed, None, grid.shape), DEGREE, MIRROR)
-        self._inside = fixed.sees(np.stack([grid.affine] * count), grid.shape, self._rows(np.arange(count)))
+    def __init__(self, losses: Losses, fixed: Stack, moving: Stack, grid: Grid, is_affine: bool = True) -> None:
+        self.losses, self.moving, self.grid, self.is_affine = losses, moving, grid, is_affine
+        self.samples, self.source = math.prod(grid.shape), moving.coefficients
+        self._wide = self.source.new_empty(0, dtype=widest_float(self.source.device))
+        still = torch.eye(grid.ndim + 1, dtype=torch.float64, device="cpu").repeat(len(self.source), 1, 1)
+        self.target = sample(fixed.coefficients, self.positions(still, fixed.grid), DEGREE, MIRROR)
+        self._inside = self._sees(fixed, still, np.arange(len(still)))
         self._counted = self._inside.clone()
-        self._from_world = torch.from_numpy(np.linalg.inv(moving.grid.affine)[:-1])
 
-    def choose_overlap(self, weights: np.ndarray, which: np.ndarray, voxel: float) -> np.ndarray:
-        """Count the points that are in view at about these (K, P) weights of the items `which`; returns how many."""
-        # Rounding keeps a slight change of the images from changing the choice, which would make the solution jump.
-        poses = self.layer.matrix_of(torch.from_numpy(np.round(2 * weights / voxel) * voxel / 2)).numpy()
-        rows = self._rows(which)
-        seen = self._inside[rows] & self.moving.sees(poses @ self.grid.affine, self.grid.shape, rows)
+    def positions(self, poses: Tensor, grid: Grid | None = None) -> Positions:
+        """Where (K, D+1, D+1) world matrices on the CPU send the samples in a grid, by default the moving level's."""
+        from_world = torch.from_numpy(np.linalg.inv((grid or self.moving.grid).affine))
+        matrices = converted(from_world @ poses @ torch.from_numpy(self.grid.affine), self._wide)
+        if self.is_affine:
+            return Positions(matrices[:, :-1], None, self.grid.shape)
+        points = transform_points(matrices, index_points(self.grid.shape, matrices)[None], is_affine=False)
+        field = points.movedim(-1, 1).to(self.source.dtype).contiguous()
+        return Positions(torch.zeros_like(matrices[:, :-1]), field, self.grid.shape)
+
+    def choose_overlap(self, poses: Tensor, which: np.ndarray) -> np.ndarray:
+        """Count the points that are in view at the poses of the items `which`; returns how many."""
+        rows, inner = self.rows(which), _inner(self.moving.grid)
+        seen = self._inside[rows] & self._sees(self.moving, poses, which)
         # Near its edge an image is mostly its own mirror image.
-        inner = _inner(self.moving.grid)
-        to_inner = self.source.new_tensor(np.linalg.solve(inner.affine, poses @ self.grid.affine)[:, :-1])
-        seen &= nearest(inner.shape, Positions(to_inner, None, self.grid.shape), FILL)[:, None] >= 0
+        seen &= nearest(inner.shape, self.positions(poses, inner), FILL)[:, None] >= 0
         self._counted[rows] = seen
         return seen.flatten(1).sum(1).cpu().numpy()
 
-    def __call__(self, weights: np.ndarray, which: np.ndarray) -> Quadratic:
-        with torch.enable_grad():
-            leaf = torch.from_numpy(weights).requires_grad_()
-            matrices = self.matrices(leaf)
-            uploaded = self.source.new_tensor(matrices.detach().numpy()).requires_grad_()
-            losses = self.evaluate(uploaded, self.target.detach(), self.source.detach(), which)
-            values, slopes = on_host(losses, torch.autograd.grad(losses.sum(), uploaded, retain_graph=True)[0])
-            return Quadratic(values, torch.autograd.grad(matrices, leaf, torch.from_numpy(slopes))[0].numpy())
-
-    def matrices(self, weights: Tensor) -> Tensor:
-        """(K, D, D+1) on the CPU, from the samples' indices to the moving voxels'."""
-        return self._from_world @ self.layer.matrix_of(weights) @ torch.from_numpy(self.grid.affine)
-
-    def evaluate(self, matrices: Tensor, target: Tensor, source: Tensor, which: np.ndarray) -> Tensor:
-        """The (K,) losses of the items `which`, under autograd."""
+    def compare(self, positions: Positions, which: np.ndarray, target: Tensor, source: Tensor) -> Tensor:
+        """The (K,) losses of the items `which`, under autograd. `target` and `source` stand for the attributes."""
         counted = self._counted
         if len(which) < len(source):
-            rows = self._rows(which)
+            rows = self.rows(which)
             target, source, counted = target[rows], source[rows], counted[rows]
-        return self.losses(sample(source, Positions(matrices, None, self.grid.shape), DEGREE, MIRROR), target, counted)
+        return self.losses(sample(source, positions, DEGREE, MIRROR), target, counted)
 
-    def _rows(self, which: np.ndarray) -> Tensor:
+    def rows(self, which: np.ndarray) -> Tensor:
+        """Items' numbers on the images' device."""
         return torch.from_numpy(which).to(self.source.device)
+
+    def _sees(self, images: Stack, poses: Tensor, which: np.ndarray) -> Tensor:
+        """(K, 1, *grid.shape): whether the samples land in view and unmasked."""
+        indices = nearest(images.full.shape, self.positions(poses, images.full), FILL)
+        seen = indices >= 0
+        if images.mask is not None:
+            seen &= images.mask[self.rows(which)].flatten(1).gather(1, indices.flatten(1).clamp_min(0)).view_as(seen)
+        return seen[:, None]
 
 
 def off_grid(grid: Grid, count: int) -> Grid:
