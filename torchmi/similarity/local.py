@@ -68,7 +68,8 @@ def _smooth_correlation(
     weighted = weights * first, weights * second
     means = mean(weighted[0]), mean(weighted[1])
     own, other, covariance = (
-        mean(weighted[a] * (first, second)[b]).addcmul(means[a], means[b], value=-1) for a, b in ((0, 0), (1, 1), (0, 1))
+        mean(weighted[a] * (first, second)[b]).addcmul(means[a], means[b], value=-1)
+        for a, b in ((0, 0), (1, 1), (0, 1))
     )
     squared, usual = covariance.square(), (own + other) / 2
     size = squared.add(usual, alpha=floor) / (usual + floor)

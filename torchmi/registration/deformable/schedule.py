@@ -73,7 +73,9 @@ def plan_levels(
         common = math.prod(samples.shape), settings.bins or _BINS, views, Region.EVERYWHERE, (0,), octave, "lbfgs"
         steps = tuple(np.maximum(controls, grid.spacing).tolist())
         plans.append(
-            SplineLevel(spacing, *common, _TOLERANCE, evaluations=evaluations, finest=finest, grid=samples, controls=steps)
+            SplineLevel(
+                spacing, *common, _TOLERANCE, evaluations=evaluations, finest=finest, grid=samples, controls=steps
+            )
         )
     return plans
 

@@ -31,12 +31,12 @@ from torchmi.transforms.linear import Affine
 
 # The penalties' weights in a plane and in a volume, with lengths in the level's voxels. In a plane, fewer neighbours
 # outvote a chance match.
-_DIFFUSION = {2: 0.5, 3: 0.2}
-_BENDING = 2.0
+_DIFFUSION = {2: 1.5, 3: 1.0}
+_BENDING = {2: 50.0, 3: 10.0}
 _FEWEST_SAMPLES = 16
 _SQUARINGS = 5
 # The share of a pull that conjugate gradients may leave.
-_LEFT_OVER = {torch.float32: 3e-3, torch.float64: 1e-4}
+_LEFT_OVER = {torch.float32: 1e-2, torch.float64: 1e-3}
 
 
 class Fields:
@@ -52,7 +52,7 @@ class Fields:
     """
 
     evaluations, is_affine = 1000, True
-    tolerance = {torch.float32: 3e-4, torch.float64: 1e-8}  # noqa: RUF012
+    tolerance = {torch.float32: 1e-3, torch.float64: 1e-7}  # noqa: RUF012
     inputs: Sequence[Tensor]
 
     def __init__(
@@ -69,7 +69,7 @@ class Fields:
         still = torch.eye(ndim + 1, dtype=torch.float64, device="cpu").expand(len(usable), -1, -1)
         self._poses, self._has_poses = still if poses is None else poses, poses is not None
         self.weights = smoothness.new_zeros(len(usable), ndim * math.prod(lattice.shape))
-        self.nudge = 5 * NUDGE[smoothness.dtype] * voxel
+        self.nudge = 4 * NUDGE[smoothness.dtype] * voxel
         waves = [np.pi * np.arange(count) / count for count in lattice.shape]
         cosines = [np.cos(np.outer(np.arange(len(wave)) + 0.5, wave)) for wave in waves]
         self._cosines = [each / np.sqrt(np.square(each).mean(0)) for each in cosines]
@@ -140,7 +140,9 @@ class Fields:
     def unbend(self, pulls: Tensor, which: np.ndarray) -> Tensor:
         rows = self._problem.rows(which)
         product = partial(self._bent, which)
-        found, is_solved = conjugate_gradients(product, pulls, self._diagonal[rows], _LEFT_OVER[pulls.dtype], self._most)
+        found, is_solved = conjugate_gradients(
+            product, pulls, self._diagonal[rows], _LEFT_OVER[pulls.dtype], self._most
+        )
         if not is_solved.all():
             warnings.warn(
                 f"the gradient of items {which[~is_solved].tolist()} is inexact, because the loss does not bend upwards "
@@ -153,7 +155,7 @@ class Fields:
         self._problem, self._most = problem, level.evaluations or 1
         self.inputs = problem.target, problem.source, self._poses, self._smoothness
         self._to_moving = torch.from_numpy(np.linalg.inv(problem.moving.grid.affine)[:-1, :-1] * self._voxel)
-        bending = _BENDING * (level.spacing / self._voxel) ** 2
+        bending = _BENDING[self._spline.ndim] * (level.spacing / self._voxel) ** 2
         self._penalty = self._slopes_squared * (_DIFFUSION[self._spline.ndim] + bending * self._slopes_squared)
         if self._flow is None:
             self._to_samples = self._bases(problem.grid)

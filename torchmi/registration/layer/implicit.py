@@ -19,7 +19,7 @@ from torchmi.registration.engine.parts import own_autograd
 from torchmi.transforms.placement import outside_graph
 
 # In voxels. The differences' step balances rounding against the change of the Hessian.
-NUDGE = {torch.float32: 2e-3, torch.float64: 1e-5}
+NUDGE = {torch.float32: 5e-3, torch.float64: 1e-5}
 
 
 class Solved(Protocol):

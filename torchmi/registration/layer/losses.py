@@ -27,12 +27,19 @@ Losses = Callable[[Tensor, Tensor, Tensor], Tensor]
 _SAMPLES_PER_CELL = 6
 # The range's soft extremes are means of this power, and it reaches this much beyond them.
 _POWER, _ROOM = 16, 1.3
+_MARGIN = 0.1
 
 
 def of_histograms(measure: Measure, bins: int) -> Losses:
     """A measure of images that lie between 0 and 1."""
     histograms = partial(joint_histogram, bins=bins, intensity_range=(0, 1))
-    return lambda *images: measure(histograms(*images)).mean(1)
+    return lambda warped, fixed, mask: measure(histograms(_within_range(warped), _within_range(fixed), mask)).mean(1)
+
+
+def _within_range(values: Tensor) -> Tensor:
+    """Values bent smoothly into the range from 0 to 1. A histogram would clip them, which is a kink."""
+    inner = values.clamp(_MARGIN, 1 - _MARGIN)
+    return inner.add(((values - inner) / _MARGIN).tanh(), alpha=_MARGIN)
 
 
 def usual_bins(samples: Grid, level: int) -> int:

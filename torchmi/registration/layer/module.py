@@ -87,7 +87,10 @@ class RegistrationLayer(nn.Module):
             raise InputError("a RegistrationLayer minimises one measure that you name, or else your similarity")
         if max_iter is not None and (not isinstance(max_iter, int) or max_iter < 1):
             raise InputError(f"max_iter must be a positive whole number, not {max_iter!r}")
-        name, number = measure if isinstance(measure, str) else "mi", 1 if isinstance(smoothness, Tensor) else smoothness
+        name, number = (
+            measure if isinstance(measure, str) else "mi",
+            1 if isinstance(smoothness, Tensor) else smoothness,
+        )
         Settings(measure=name, levels=levels, bins=bins, control_spacing=control_spacing, smoothness=number)
         self.transform, self.measure, self.similarity = transform, measure, similarity
         self.levels, self.bins, self.max_iter = levels, bins, max_iter
@@ -160,7 +163,11 @@ class RegistrationLayer(nn.Module):
             else:
                 found = Placed(first if placement.is_shared else Separate([t[0] for t in transforms], ndim), placement)
             loss = torch.cat(found_losses)
-            if self.similarity is not None and any(each.compared.any() for each in models) and not loss.isfinite().any():
+            if (
+                self.similarity is not None
+                and any(each.compared.any() for each in models)
+                and not loss.isfinite().any()
+            ):
                 raise InputError(f"the similarity {describe(self.similarity)} returned NaN or infinity for every item")
             found.converged = torch.from_numpy(np.concatenate([each.converged for each in models])).to(loss.device)
             found.placement, found.outcome = placement, Outcome(loss, (lambda: 0.0,) * count)
@@ -198,7 +205,9 @@ class RegistrationLayer(nn.Module):
             model = Matrices(self.transform, fixed_grid, poses, usable)
             # A deformation leaves this out. The slight blur keeps noise from giving each control point its own dips.
             values = [prefilter(each, DEGREE, fixed_grid.ndim) for each in values]
-        stacks = [Stack(each, side.grids[0], side.mask, side.grids[0]) for each, side in zip(values, sides, strict=True)]
+        stacks = [
+            Stack(each, side.grids[0], side.mask, side.grids[0]) for each, side in zip(values, sides, strict=True)
+        ]
         levels = self._levels(stacks, spacings, model, own)
         fit(model, lambda level, _: levels[level], list(levels)[::-1])
         model.finish()
