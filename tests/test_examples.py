@@ -29,6 +29,11 @@ def check_learn_features(names, printed):
     assert names["before"] > 1 > 0.5 > names["after"]
 
 
+def check_learn_deformation(names, printed):
+    unregistered, by_intensities, learned = names["dice"].values()
+    assert learned > by_intensities + 0.03 > unregistered
+
+
 def check_demo(names, printed):
     assert float(re.search(r"after: (\S+) mm", printed)[1]) < 0.3 and "Status: ok" in printed
     titles = [

@@ -89,3 +89,29 @@ def test_misuse_is_named():
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_a_vector_is_refused_as_a_loss_and_leaves_the_weights():
+    point = torch.zeros(3, requires_grad=True)
+    with pytest.raises(InputError, match="residuals=closure"):
+        LevenbergMarquardt([point]).step(lambda: point - 1)
+    assert not point.any()
+
+
+@pytest.mark.parametrize("as_residuals", [False, True])
+def test_frozen_parameters_stay_until_they_thaw(as_residuals):
+    free, frozen, large = torch.zeros(2, requires_grad=True), torch.zeros(1), torch.zeros(5000)
+    optimizer = LevenbergMarquardt([frozen, free, large])
+
+    def solved():
+        def misses():
+            return torch.cat([free, frozen]) - torch.tensor([1.0, 2.0, 3.0])
+
+        optimizer.step(residuals=misses) if as_residuals else optimizer.step(lambda: misses().square().sum())
+        return torch.cat([free, frozen]).tolist()
+
+    assert solved() == pytest.approx([1, 2, 0], abs=1e-3)
+    frozen.requires_grad_()
+    assert solved() == pytest.approx([1, 2, 3], abs=1e-3)
+    frozen.requires_grad_(False), free.requires_grad_(False).zero_()
+    assert solved() == pytest.approx([0, 0, 3], abs=1e-3)

@@ -145,3 +145,24 @@ def test_float32_agrees_with_float64():
 def test_a_transform_of_the_wrong_dimension_is_refused():
     with pytest.raises(InputError, match=r"Rigid\(2\)"):
         Criterion(FIXED, MOVING, Rigid(3))
+
+
+@pytest.mark.parametrize("sampling", ["even", "foreground"])
+def test_converting_it_converts_its_images(sampling):
+    images, rigid = [each.astype(np.float32) for each in (FIXED, MOVING)], Rigid(2)
+    built = Criterion(*(each.astype(float) for each in images), rigid, level=1, sampling=sampling)
+    converted = Criterion(*images, rigid, sampling=sampling).at_level(1)
+    rigid.weights.data += 0.5
+    single = converted().item()
+    assert converted.double()().item() == pytest.approx(built().item(), abs=1e-12) and single != built().item()
+    assert converted.at_level(0)().item() == pytest.approx(converted.float().at_level(0)().item(), abs=1e-5)
+    assert converted().item() == pytest.approx(single, abs=1e-7)
+
+
+def test_the_optimizer_takes_a_batch_of_transforms_and_skips_a_frozen_angle():
+    shifts, angles = torch.ones(2, 2, dtype=torch.float64), torch.zeros(2, 1, dtype=torch.float64)
+    shifts = (shifts * torch.tensor(SHIFT) + torch.tensor([[0.5], [-0.5]])).requires_grad_()
+    criterion = Criterion(FIXED, MOVING, Rigid(2, batch=2), samples=4096)
+    LevenbergMarquardt([shifts, angles]).step(lambda: criterion(torch.cat([shifts, angles], 1)))
+    np.testing.assert_allclose(shifts.detach(), [SHIFT] * 2, atol=0.05)
+    assert not angles.any()

@@ -210,7 +210,7 @@ def test_what_it_does_not_support_raises():
     fixed, moving, _ = pairs(batch=1)
     layer = RegistrationLayer("translation")
     for call, message in [
-        (lambda: RegistrationLayer("bspline"), "one of translation"),
+        (lambda: RegistrationLayer("elastic"), "one of translation"),
         (lambda: layer(fixed[0], moving[0]), r"\(B, C, \*spatial\)"),
         (lambda: layer(fixed, moving.expand(1, 2, -1, -1)), "channels"),
         (lambda: layer(fixed, moving, initial=np.diag([2.0, 2, 1])), "no translation"),

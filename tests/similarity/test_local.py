@@ -105,3 +105,17 @@ def test_it_compiles_to_one_graph():
 def test_a_bad_option_is_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         local_correlation_loss(*random(2, 1, 1, 4, 4), **options)
+
+
+def test_the_smooth_score_is_its_formula_and_best_for_equal_images():
+    first, second = np.random.default_rng(0).random((2, 6, 7)) * np.linspace(0, 1, 7) ** 3
+    mask, floor, scores = np.arange(42).reshape(6, 7) % 5 > 0, 0.05**2, []
+    for row, column in np.argwhere(mask):
+        window = np.s_[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2]
+        (own, shared), (_, other) = np.cov(first[window][mask[window]], second[window][mask[window]], bias=True)
+        size = (shared**2 + floor * (own + other) / 2) / ((own + other) / 2 + floor)
+        scores.append((shared**2 + 2 * floor * size + floor**2) / (own + floor) / (other + floor))
+    loss = LocalCorrelationLoss(3, noise=0.05, intensity_range=(0, 1), smooth=True)
+    first, second, mask = (torch.from_numpy(each)[None, None] for each in (first, second, mask))
+    assert loss(first, second.where(mask, torch.nan), mask).item() == pytest.approx(-np.mean(scores))
+    assert max(scores) <= 1 and loss(first, -first).item() == pytest.approx(-1)

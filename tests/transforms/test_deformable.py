@@ -234,3 +234,21 @@ def test_one_slice_and_autocast(kind):
 def test_bad_input_is_named(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [FreeForm, Displacement])
+def test_higher_derivatives_through_an_inverse(kind):
+    generator = torch.Generator().manual_seed(0)
+    layer = kind((7, 8), *([4] if kind is FreeForm else []), batch=2, dtype=torch.float64)
+    weights, direction = 0.1 * torch.randn(2, *layer.weights.shape, dtype=torch.float64, generator=generator)
+    points = torch.tensor([[[1.5, 2.4], [4.6, 3.5]]], dtype=torch.float64)
+
+    def derivatives(at):
+        """The first three along a line through the weights and the points."""
+        at = torch.tensor(at, dtype=torch.float64, requires_grad=True)
+        found = [layer.using(weights + at * direction).inverse()(points + 0.2 * at).sum()]
+        for _ in range(3):
+            found += torch.autograd.grad(found[-1], at, create_graph=True)
+        return torch.stack(found).detach()
+
+    torch.testing.assert_close(derivatives(0)[1:], (derivatives(0.1) - derivatives(-0.1))[:-1] / 0.2, rtol=0.02, atol=0)

@@ -1,6 +1,7 @@
 """A list of tensors as one float64 vector, which is where autograd meets the optimizers."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -25,6 +26,31 @@ def gradient_of(loss: Tensor, tensors: Sequence[Tensor]) -> np.ndarray:
     if not loss.requires_grad:
         return np.zeros_like(flat(tensors))
     return flat(torch.autograd.grad(loss, tensors, retain_graph=True, materialize_grads=True))
+
+
+@torch.enable_grad()
+def jacobian_of(values: Tensor, tensors: Sequence[Tensor]) -> np.ndarray:
+    """The (M, P) derivatives of (M,) values, by a backward pass for each row or each column, whichever are fewer."""
+    if len(values) > sum(tensor.numel() for tensor in tensors):
+        # A gradient is linear in the weights of the values, so its derivatives there are the columns.
+        weights = torch.arange(len(values)).cos().to(values).requires_grad_()
+        with suppress(RuntimeError):
+            found = torch.autograd.grad(values, tensors, weights, create_graph=True, materialize_grads=True)
+            gradient = torch.cat([each.flatten().to(values) for each in found])
+            columns, weighed = _rows(gradient, [weights]), flat([weights])
+            # A function that can be differentiated only once may leave out its part without a word.
+            if (np.abs(columns @ weighed - flat([gradient])) <= 1e-4 * np.abs(columns) @ np.abs(weighed)).all():
+                return columns.T
+    return _rows(values, tensors)
+
+
+def _rows(values: Tensor, tensors: Sequence[Tensor]) -> np.ndarray:
+    rows, pick = [], torch.zeros_like(values)
+    for index in range(len(values)):
+        pick[index] = 1
+        rows.append(flat(torch.autograd.grad(values, tensors, pick, retain_graph=True, materialize_grads=True)))
+        pick[index] = 0
+    return np.stack(rows)
 
 
 @torch.enable_grad()

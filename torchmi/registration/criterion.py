@@ -2,6 +2,8 @@
 
 import copy
 import math
+import warnings
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchmi.errors import InputError
+from torchmi.optim.marquardt import REQUEST
 from torchmi.registration import decide
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.objective import Objective
@@ -35,6 +38,7 @@ class Criterion(nn.Module):
 
     `criterion()` is a scalar, or (B,) for a batch of transforms, and is differentiable in the transform's
     parameters. The images are constants. They are float64 if either one's voxels are, and else float32.
+    `to` converts and moves them along with the transform.
 
     Args:
         fixed, moving: anything that `register` takes.
@@ -51,6 +55,9 @@ class Criterion(nn.Module):
     Attributes:
         levels: how many levels suit the images. `at_level` gives the others.
     """
+
+    # Older pickles have none.
+    _inputs: Inputs | None = None
 
     def __init__(
         self,
@@ -83,26 +90,26 @@ class Criterion(nn.Module):
         if not isinstance(transform, Transform) or transform.ndim != grid.ndim:
             raise InputError(f"{grid.ndim}-D images need a {grid.ndim}-D transform layer, such as Rigid({grid.ndim})")
         is_double = any(image.data.dtype == torch.float64 for image in inputs.images)
-        dtype = torch.float64 if is_double and inputs.device.type != "mps" else torch.float32
-        self._parts, self._is_even = parts, sampling == "even"
-        self._pair = Pair.of(
-            inputs, UNTOUCHED if self._is_even else decide.cleaning(self._settings, parts), degree, dtype
-        )
+        self._inputs, self._parts, self._is_even = inputs, parts, sampling == "even"
+        self._prepare(torch.float64 if is_double and inputs.device.type != "mps" else torch.float32, inputs.device)
         self.transform, self.levels = transform, len(self._pair.spacings)
         for layer in transform.modules():
             if isinstance(layer, Parametric):
                 layer.anchor(grid)
-        self._objective = self._objective_at(level)
+        self._move_to(level)
 
     def at_level(self, level: int) -> Self:
         """The criterion of the same transform at another level, from the images that are already prepared."""
         other = copy.copy(self)
-        other._objective = self._objective_at(level)
+        other._move_to(level)
         return other
 
     def forward(self, weights: Tensor | None = None) -> Tensor:
         """The loss at the transform's own parameters, or at `weights` in their place."""
-        return self._objective(self._using(weights))
+        transform = self._using(weights)
+        if (request := REQUEST.get()) is not None:
+            request.batch = transform.batch or request.batch
+        return self._objective(transform)
 
     def histogram(self, weights: Tensor | None = None) -> Tensor:
         """The first contrast's ([B,] moving bins, fixed bins) joint histogram, which sums to the samples in view."""
@@ -125,17 +132,40 @@ class Criterion(nn.Module):
         transform = self.transform if weights is None else self.transform.using(weights)
         return product_of(transform) if is_linear(transform) else transform
 
-    def _objective_at(self, level: int) -> Objective:
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """What `to` does: the images are prepared again, in the dtype and on the device that it gives a tensor."""
+        if self._inputs is None:
+            warnings.warn(
+                "this Criterion was saved without its original images, so they stay as they are", stacklevel=3
+            )
+            return super()._apply(fn, recurse)
+        before = torch.empty(0, dtype=self._dtype, device=self._inputs.device)
+        after = fn(before)
+        dtype = torch.promote_types(after.dtype, torch.float32)
+        if (dtype, after.device) != (before.dtype, before.device):
+            self._prepare(dtype, after.device)
+            self._objective = self._objective_at(*self._place)
+        return super()._apply(fn, recurse)
+
+    def _prepare(self, dtype: torch.dtype, device: torch.device) -> None:
+        assert self._inputs is not None
+        cleaning = UNTOUCHED if self._is_even else decide.cleaning(self._settings, self._parts)
+        inputs = self._inputs._replace(device=device)
+        self._pair = Pair.of(inputs, cleaning, self._settings.degree, dtype)
+        self._inputs, self._dtype = inputs, dtype
+
+    def _move_to(self, level: int) -> None:
         if not isinstance(level, int) or level < 0:
             raise InputError(f"level must be a whole number that is not negative, not {level!r}")
+        is_matrix = is_linear(self.transform) and self.transform.batch is None
+        self._place = level, linear_part(self.transform) if is_matrix and not self._is_even else None
+        self._objective = self._objective_at(*self._place)
+
+    def _objective_at(self, level: int, pose: np.ndarray | None) -> Objective:
         pair, settings = self._pair, self._settings
         spacing = schedule.spacings(pair.pyramids[0].grid, pair.pyramids[1].grid, level + 1)[-1]
-        terms, is_matrix = (
-            Terms(pair, settings, self._parts),
-            is_linear(self.transform) and self.transform.batch is None,
-        )
+        terms = Terms(pair, settings, self._parts)
         if not self._is_even:
-            pose = linear_part(self.transform) if is_matrix else None
             return terms(decide.level_at(terms, pose, AS_THEY_ARE, level, spacing), pose)
         spacing = spacing if level else 0.0
         count = settings.samples or int(np.clip(math.prod(pair.pyramids[0].level(spacing).grid.shape), *_EVEN_SAMPLES))

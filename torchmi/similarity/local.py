@@ -99,8 +99,8 @@ class LocalCorrelationLoss(nn.Module):
             detached); "robust" for its 0.5th and 99.5th percentiles; (low, high); or a pair of these for
             (input, target). It only sets the scale of `noise`: nothing is clipped.
         smooth: round off the kink of |covariance|, which spoils second derivatives. In the term 2 noise² |covariance|
-            it becomes (covariance² + noise² v) / (v + noise²), where v is the mean of the two variances. The score keeps
-            its properties, and takes several times as long. A `RegistrationLayer` switches this on.
+            it becomes (covariance² + noise² v) / (v + noise²), where v is the mean of the two variances. The score
+            keeps its properties, and takes several times as long. `RegistrationLayer` switches this on.
         reduction: "mean" or "sum" over items and channels, or "none" for (B, C).
 
     >>> image = torch.tensor([[[0.0, 1.0, 0.0, 4.0, 2.0]]])

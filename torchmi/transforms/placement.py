@@ -76,11 +76,7 @@ class Outcome:
 
     @property
     def significance(self) -> Tensor:
-        return self.loss.new_tensor([judge() for judge in self.judges]).view_as(self.loss)
-
-    @classmethod
-    def joined(cls, parts: Sequence[Outcome]) -> Outcome:
-        return cls(torch.cat([each.loss for each in parts]), tuple(judge for each in parts for judge in each.judges))
+        return self.loss.new_tensor([outside_graph(judge)() for judge in self.judges]).view_as(self.loss)
 
     def take(self, rows: Rows) -> Outcome:
         return Outcome(self.loss[rows], tuple(self.judges[row] for row in ([rows] if isinstance(rows, int) else rows)))

@@ -145,8 +145,8 @@ class Fields:
         )
         if not is_solved.all():
             warnings.warn(
-                f"the gradient of items {which[~is_solved].tolist()} is inexact, because the loss does not bend upwards "
-                "smoothly at their optimum: raise the layer's smoothness, or use a similarity without kinks",
+                f"the gradient of items {which[~is_solved].tolist()} is inexact, because the loss is not smooth at "
+                "their optimum: raise the layer's smoothness, or use a similarity without kinks",
                 stacklevel=2,
             )
         return found

@@ -22,6 +22,7 @@ from torchmi.registration.layer.fields import Fields
 from torchmi.registration.layer.implicit import attached
 from torchmi.registration.layer.inputs import Side, batch_size, starts
 from torchmi.registration.layer.matrices import Matrices
+from torchmi.registration.layer.significance import judges
 from torchmi.registration.plan import COARSE_TOLERANCE, LevelPlan
 from torchmi.registration.prepare import schedule
 from torchmi.settings import DeformableName, MeasureName, Settings, TransformName
@@ -116,7 +117,7 @@ class RegistrationLayer(nn.Module):
             fixed, moving: (B, C, *spatial), 2-D or 3-D, of any sizes. A batch of one serves every item of the other.
                 Voxels that are not finite are masked.
             fixed_mask, moving_mask: (B or 1, 1, *spatial); only voxels where they are positive count.
-            fixed_grid, moving_grid: where the voxels lie, for all items or for each; by default, world is their indices.
+            fixed_grid, moving_grid: where the voxels lie, for all items or each; by default, world is their indices.
             initial: a linear transform, or ([B,] D+1, D+1) matrices. A linear layer starts there, so they must be of
                 its kind. A deformation is followed by them, and passes them their gradient.
 
@@ -170,7 +171,7 @@ class RegistrationLayer(nn.Module):
             ):
                 raise InputError(f"the similarity {describe(self.similarity)} returned NaN or infinity for every item")
             found.converged = torch.from_numpy(np.concatenate([each.converged for each in models])).to(loss.device)
-            found.placement, found.outcome = placement, Outcome(loss, (lambda: 0.0,) * count)
+            found.placement, found.outcome = placement, Outcome(loss, judges(sides, found, self.transform))
         return found
 
     def _smoothness(self, voxels: Tensor) -> Tensor:
