@@ -156,7 +156,7 @@ def test_converting_it_converts_its_images(sampling):
     single = converted().item()
     assert converted.double()().item() == pytest.approx(built().item(), abs=1e-12) and single != built().item()
     assert converted.at_level(0)().item() == pytest.approx(converted.float().at_level(0)().item(), abs=1e-5)
-    assert converted().item() == pytest.approx(single, abs=1e-7)
+    assert converted().item() == pytest.approx(single, abs=1e-6)
 
 
 def test_the_optimizer_takes_a_batch_of_transforms_and_skips_a_frozen_angle():

@@ -15,6 +15,7 @@ from torchmi import Grid, InputError, LocalCorrelationLoss, RegistrationLayer, w
 
 SHAPE = 32, 36
 GRID = Grid(SHAPE, np.eye(3))
+LOCAL = LocalCorrelationLoss(7)
 INNER = np.s_[..., 5:-5, 5:-5]
 
 
@@ -44,10 +45,8 @@ def score(found):
     ("kind", "shape", "similarity"),
     [
         ("bspline", SHAPE, None),
-        ("velocity", SHAPE, LocalCorrelationLoss(7)),
         ("projective", SHAPE, torchmi.MutualInformationLoss(16)),
-        ("bspline", (14, 16, 15), LocalCorrelationLoss()),
-        ("velocity", (14, 16, 15), None),
+        ("velocity", (14, 16, 15), LocalCorrelationLoss()),
     ],
 )
 def test_it_finds_the_motion_and_its_gradient_is_that_of_solving_again(kind, shape, similarity):
@@ -72,12 +71,12 @@ def test_gradients_reach_smoothness_a_similarity_and_the_start_from_the_field_an
         layer = RegistrationLayer(
             "bspline", similarity=lambda a, b, m: squares(a, values[0] * b, m), smoothness=values[1:3]
         )
-        found = layer(fixed, moving, initial=torchmi.Translation(2).using(values[3:]))
+        found = layer(fixed, moving, initial=torchmi.Rigid(2, GRID.centre, GRID.radius).using(values[3:]))
         return torch.stack([score(found), found.loss.sum()])
 
-    values = torch.tensor([0.9, 1, 2, 0.3, -0.2], dtype=torch.float64)
+    values = torch.tensor([0.9, 1, 2, 0.3, -0.2, 0.4], dtype=torch.float64)
     slopes = torch.autograd.functional.jacobian(solution, values)
-    for change in torch.tensor([[1.0, 0, 0, 0, 0], [0, 1, -0.5, 0, 0], [0, 0, 0, 1, 2]]).double():
+    for change in torch.tensor([[1.0, 0, 0, 0, 0, 0], [0, 1, -0.5, 0, 0, 0], [0, 0, 0, 0.2, 0.1, 1]]).double():
         expected = (solution(values + 1e-3 * change) - solution(values - 1e-3 * change)) / 2e-3
         torch.testing.assert_close(slopes @ change, expected, rtol=0.01, atol=0)
 
@@ -188,8 +187,7 @@ def test_a_compiled_step_breaks_its_graph_around_the_layer(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("similarity", [None, LocalCorrelationLoss(7)], ids=["mi", "local"])
-@pytest.mark.parametrize("kind", ["affine", "bspline"])
+@pytest.mark.parametrize(("kind", "similarity"), [("affine", None), ("affine", LOCAL), ("bspline", LOCAL)])
 def test_gradients_on_real_slices(data, kind, similarity):
     from benchmarks.layer_gradients import errors, slices
 

@@ -241,7 +241,7 @@ def test_higher_derivatives_through_an_inverse(kind):
     generator = torch.Generator().manual_seed(0)
     layer = kind((7, 8), *([4] if kind is FreeForm else []), batch=2, dtype=torch.float64)
     weights, direction = 0.1 * torch.randn(2, *layer.weights.shape, dtype=torch.float64, generator=generator)
-    points = torch.tensor([[[1.5, 2.4], [4.6, 3.5]]], dtype=torch.float64)
+    points = torch.tensor([[[1.5, 2.4], [4.6, 4.4]]], dtype=torch.float64)
 
     def derivatives(at):
         """The first three along a line through the weights and the points."""

@@ -78,12 +78,12 @@ class Placeable(Transform):
     @property
     def loss(self) -> Tensor | None:
         """([B,]) what a `RegistrationLayer` minimised, with its gradient; infinite if there was nothing to compare."""
-        return self.outcome and self.outcome.loss
+        return None if self.outcome is None else self.outcome.loss
 
     @property
     def significance(self) -> Tensor | None:
         """([B,]) the evidence that a `RegistrationLayer`'s result is no chance match. It is measured on first use."""
-        return self.outcome and self.outcome.significance
+        return None if self.outcome is None else self.outcome.significance
 
     def displacement(self, grid: Grid | None = None) -> Tensor:
         """([B,] D, *grid.shape) world components of transform(x) - x; by default on the fixed tensor's grid."""
@@ -103,7 +103,8 @@ class Placeable(Transform):
 
     def _take(self, rows: Rows) -> Transform:
         part = self._part(rows)
-        part.placement, part.outcome = (each and each.take(rows) for each in (self.placement, self.outcome))  # type: ignore[assignment]
+        part.placement = None if self.placement is None else self.placement.take(rows)
+        part.outcome = None if self.outcome is None else self.outcome.take(rows)
         part.converged = None if self.converged is None else self.converged[rows]
         return part
 

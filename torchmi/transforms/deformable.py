@@ -278,7 +278,7 @@ class _Preimage(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
-        options = {"create_graph": torch.is_grad_enabled(), "retain_graph": True}
+        options: dict[str, Any] = {"create_graph": torch.is_grad_enabled(), "retain_graph": True}
         with torch.enable_grad():
             # New views, so that these derivatives are partial ones.
             coefficients, found = (each.view_as(each).requires_grad_() for each in ctx.saved_tensors)

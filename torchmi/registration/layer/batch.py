@@ -67,7 +67,7 @@ class BatchProblem:
         still = torch.eye(grid.ndim + 1, dtype=torch.float64, device="cpu").repeat(len(self.source), 1, 1)
         self.target = sample(fixed.coefficients, self.positions(still, fixed.grid), DEGREE, MIRROR)
         self._inside = self._sees(fixed, still, np.arange(len(still)))
-        self._counted = self._inside.clone()
+        self._counted, self._fixed_grid, self._still = self._inside.clone(), fixed.grid, still
 
     def positions(self, poses: Tensor, grid: Grid | None = None) -> Positions:
         """Where (K, D+1, D+1) world matrices on the CPU send the samples in a grid, by default the moving level's."""
@@ -79,12 +79,15 @@ class BatchProblem:
         field = points.movedim(-1, 1).to(self.source.dtype).contiguous()
         return Positions(torch.zeros_like(matrices[:, :-1]), field, self.grid.shape)
 
-    def choose_overlap(self, poses: Tensor, which: np.ndarray) -> np.ndarray:
+    def choose_overlap(self, poses: Tensor, which: np.ndarray, is_blurred: bool = False) -> np.ndarray:
         """Count the points that are in view at the poses of the items `which`; returns how many."""
         rows, inner = self.rows(which), _inner(self.moving.grid)
         seen = self._inside[rows] & self._sees(self.moving, poses, which)
-        # Near its edge an image is mostly its own mirror image.
+        # Near its edge an image is mostly its own mirror image. That holds for the fixed voxels too, once blurred.
         seen &= nearest(inner.shape, self.positions(poses, inner), FILL)[:, None] >= 0
+        if is_blurred:
+            inner = _inner(self._fixed_grid)
+            seen &= nearest(inner.shape, self.positions(self._still[:1], inner), FILL)[:, None] >= 0
         self._counted[rows] = seen
         return seen.flatten(1).sum(1).cpu().numpy()
 

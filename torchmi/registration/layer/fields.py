@@ -13,6 +13,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchmi.image import Grid, converted
@@ -36,7 +37,7 @@ _BENDING = {2: 50.0, 3: 10.0}
 _FEWEST_SAMPLES = 16
 _SQUARINGS = 5
 # The share of a pull that conjugate gradients may leave.
-_LEFT_OVER = {torch.float32: 1e-2, torch.float64: 1e-3}
+_LEFT_OVER = {torch.float32: 1e-2, torch.float64: 1e-4}
 
 
 class Fields:
@@ -92,7 +93,8 @@ class Fields:
         self.loss, self._diagonal = torch.full_like(self.weights[:, 0], torch.inf), torch.ones_like(self.weights)
         # The overlap is that of the start, because one that followed the fit would make the solution jump.
         if len(which := np.flatnonzero(self._usable)):
-            self.compared[which] = objective.choose_overlap(self._poses.detach()[which], which) >= _FEWEST_SAMPLES
+            counts = objective.choose_overlap(self._poses.detach()[which], which, is_blurred=True)
+            self.compared[which] = counts >= _FEWEST_SAMPLES
         if not len(which := np.flatnonzero(self.compared)):
             return []
         rows = objective.rows(which)
@@ -172,8 +174,8 @@ class Fields:
     def _controls(self, weights: Tensor) -> Tensor:
         return along_axes(weights.unflatten(1, self._spline.weights.shape), self._cosines)
 
-    def _per_weight(self, values: np.ndarray) -> Tensor:
-        return self.weights.new_tensor(np.tile(values.ravel(), self._spline.ndim))
+    def _per_weight(self, values: ArrayLike) -> Tensor:
+        return self.weights.new_tensor(np.tile(np.ravel(values), self._spline.ndim))
 
     def _flowed(self, weights: Tensor) -> Tensor:
         """The spline coefficients of the flow. It is squared with cubic splines, since linear ones have kinks."""

@@ -61,13 +61,13 @@ class OwnLosses:
     """
 
     def __init__(self, similarity: ImageSimilarity) -> None:
-        self._check, self._channels, self.is_scaled = Check("similarity", similarity), torch.mean, False
+        self._check, self._sums_channels, self.is_scaled = Check("similarity", similarity), False, False
         self._takes_batch: bool | None = None
         self._similarity: Any = similarity
         if type(similarity) in (LocalCorrelationLoss, MutualInformationLoss):
             # As they are, these have kinks: in the score, and in a range that follows the extremes without a gradient.
-            self._similarity = own = copy.copy(self._similarity)
-            self._channels = torch.sum if own.reduction == "sum" else torch.mean  # type: ignore[assignment]
+            own: Any = copy.copy(similarity)
+            self._similarity, self._sums_channels = own, own.reduction == "sum"
             self.is_scaled = own.intensity_range in (None, "robust")
             own.intensity_range = (0, 1) if self.is_scaled else own.intensity_range
             own.reduction, own.smooth = "none", True
@@ -80,7 +80,8 @@ class OwnLosses:
         if self._takes_batch:
             values = compare(self._similarity, *batches)
             if values.shape[:1] == (count,):
-                return self._checked(self._channels(values.reshape(count, -1), 1), batches[0], (count,))
+                values = values.reshape(count, -1)
+                return self._checked(values.sum(1) if self._sums_channels else values.mean(1), batches[0], (count,))
             self._takes_batch = False
         items = zip(*(each.split(1) for each in batches), strict=True)
         return torch.stack([self._checked(compare(self._similarity, *item), item[0], ()) for item in items])
