@@ -8,6 +8,7 @@ import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 import torch
 from torch.nn import functional
 
@@ -23,21 +24,22 @@ METHOD = (
 )
 
 
-def make_pair(size: int) -> tuple[list[torch.Tensor], torch.Tensor]:
+def make_pair(size: int) -> list[np.ndarray]:
+    """The fixed and the moving image, and the true displacement."""
     volumes = (torchmi.load(data_folder("brainweb") / f"{name}.nii.gz").data.float() for name in ("T1", "PD"))
     t1, pd = (functional.interpolate(each[None, None], [size] * 3, mode="area") for each in volumes)
     truth = torchmi.FreeForm([size] * 3, size / 4).requires_grad_(False)
     truth.weights.normal_(0, size / 32, generator=torch.Generator().manual_seed(0))
     field = truth.displacement()[None]
-    return [torchmi.warp(t1, field).requires_grad_(), pd.requires_grad_()], field
+    return [each.numpy() for each in (torchmi.warp(t1, field), pd, field)]
 
 
-def measure(kind: str, size: int) -> Row:
-    layer, (images, truth) = torchmi.RegistrationLayer(kind), make_pair(size)
+def measure(kind: str, arrays: list[np.ndarray]) -> Row:
+    layer, (*images, truth), size = torchmi.RegistrationLayer(kind), map(torch.from_numpy, arrays), arrays[0].shape[-1]
     small = images[0].detach()[..., :: size // 16, :: size // 16, :: size // 16].requires_grad_()
     torchmi.RegistrationLayer(kind, smoothness=100, levels=2)(small, small).displacement().sum().backward()
     before, start = peak_megabytes(), time.perf_counter()
-    found = layer(*images)
+    found = layer(*(each.requires_grad_() for each in images))
     misses = (found.displacement() - truth).square().sum(1)
     middle = time.perf_counter()
     misses.mean().backward()
@@ -57,7 +59,7 @@ def main() -> None:
     for size in parser.parse_args().size:
         for kind in ("bspline", "velocity"):
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-                row = process.submit(measure, kind, size).result()
+                row = process.submit(measure, kind, make_pair(size)).result()
             save("layer_scaling", f"{kind}, {size}³", [row], METHOD, unit="voxels")
 
 
