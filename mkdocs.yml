@@ -37,6 +37,7 @@ nav:
       - tutorials/train_network.md
       - tutorials/own_parts.md
       - tutorials/learn_features.md
+      - tutorials/learn_deformation.md
   - Registering:
       - registration.md
       - deformable.md

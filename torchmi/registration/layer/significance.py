@@ -49,8 +49,9 @@ class Judge:
                 pair = Pair.of(inputs, decide.cleaning(Settings(), Parts()))
             except InputError:
                 return 0.0
+            pair = pair.suited_to(pose)
             parameters = len(increments_of(pair, FREEDOMS["affine" if is_bent else self._kind], pose))
-            return significance(vote(pair, pose, parameters), is_bent)
+            return significance(vote(pair, pose, parameters, lenient=is_bent), is_bent)
 
 
 def judges(sides: list[Side], found: Transform, kind: str) -> tuple[Judge, ...]:
