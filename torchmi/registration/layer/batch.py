@@ -112,6 +112,17 @@ class BatchProblem:
         return seen[:, None]
 
 
+def blurred(voxels: Tensor) -> Tensor:
+    """The coefficients of a spline that blurs the voxels, with a deviation of 0.8.
+
+    Interpolation smooths noise most between the voxels, which gives each part of a deformation a dip at every half
+    voxel. This blur leaves too little noise at that wavelength.
+    """
+    ndim = voxels.ndim - 2
+    still = torch.eye(ndim, ndim + 1).to(voxels).expand(len(voxels), -1, -1)
+    return sample(voxels, Positions(still, None, tuple(voxels.shape[2:])), DEGREE, MIRROR)
+
+
 def off_grid(grid: Grid, count: int) -> Grid:
     """About `count` points inside a grid, at a step that meets its voxels in all phases.
 

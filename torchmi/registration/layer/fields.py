@@ -37,7 +37,7 @@ _BENDING = {2: 50.0, 3: 10.0}
 _FEWEST_SAMPLES = 16
 _SQUARINGS = 5
 # The share of a pull that conjugate gradients may leave.
-_LEFT_OVER = {torch.float32: 1e-2, torch.float64: 1e-4}
+_LEFT_OVER = {torch.float32: 5e-3, torch.float64: 1e-4}
 
 
 class Fields:
@@ -70,7 +70,7 @@ class Fields:
         still = torch.eye(ndim + 1, dtype=torch.float64, device="cpu").expand(len(usable), -1, -1)
         self._poses, self._has_poses = still if poses is None else poses, poses is not None
         self.weights = smoothness.new_zeros(len(usable), ndim * math.prod(lattice.shape))
-        self.nudge = 4 * NUDGE[smoothness.dtype] * voxel
+        self.nudge = 8 * NUDGE[smoothness.dtype] * voxel
         waves = [np.pi * np.arange(count) / count for count in lattice.shape]
         cosines = [np.cos(np.outer(np.arange(len(wave)) + 0.5, wave)) for wave in waves]
         self._cosines = [each / np.sqrt(np.square(each).mean(0)) for each in cosines]

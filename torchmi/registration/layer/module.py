@@ -17,7 +17,7 @@ from torchmi.registration.engine.fit import fit
 from torchmi.registration.engine.parts import Parts, describe, own_autograd
 from torchmi.registration.engine.terms import ImageSimilarity
 from torchmi.registration.layer import losses
-from torchmi.registration.layer.batch import DEGREE, BatchProblem, Stack, off_grid
+from torchmi.registration.layer.batch import DEGREE, BatchProblem, Stack, blurred, off_grid
 from torchmi.registration.layer.fields import Fields
 from torchmi.registration.layer.implicit import attached
 from torchmi.registration.layer.inputs import Side, batch_size, starts
@@ -202,9 +202,9 @@ class RegistrationLayer(nn.Module):
             steps = np.maximum(self.control_spacing or _CONTROL_SPACING * spacings[0], fixed_grid.spacing)
             spline, is_flow = FreeForm(fixed_grid, steps), self.transform == "velocity"
             model = Fields(spline, is_flow, spacings[0], poses if has_poses else None, smoothness, usable)
+            values = list(map(blurred, values))
         else:
             model = Matrices(self.transform, fixed_grid, poses, usable)
-            # A deformation leaves this out. The slight blur keeps noise from giving each control point its own dips.
             values = [prefilter(each, DEGREE, fixed_grid.ndim) for each in values]
         stacks = [
             Stack(each, side.grids[0], side.mask, side.grids[0]) for each, side in zip(values, sides, strict=True)
