@@ -16,6 +16,7 @@ from torch import nn
 
 import torchmi
 from torchmi import metrics
+from torchmi.learn.optimizer import ConvolutionMuon
 
 # %%
 # ## Scans with labels
@@ -24,7 +25,7 @@ from torchmi import metrics
 # Decathlon, the script trains on those; the [benchmarks](../docs/benchmarks.md#layer_features) have that result.
 # Otherwise it makes up small scans, as for this page: an organ of two parts, among clutter that differs in each.
 FOLDER = os.environ.get("HIPPOCAMPUS")
-SHAPE, STEPS = ((40, 56, 40), 1000) if FOLDER else ((24, 24, 24), 25)
+SHAPE, STEPS = ((32, 52, 32), 1000) if FOLDER else ((24, 24, 24), 25)
 rng = np.random.default_rng(0)
 torch.manual_seed(0)
 
@@ -74,7 +75,7 @@ network = nn.Sequential(
     nn.Conv3d(24, 3, 1),
     nn.InstanceNorm3d(3),
 ).to(memory_format=torch.channels_last_3d)
-log_smoothness = nn.Parameter(torch.tensor(0.5))
+log_smoothness = nn.Parameter(torch.tensor(-0.5))
 
 
 def register(fixed, moving):
@@ -87,8 +88,8 @@ def register(fixed, moving):
 # ## Train on the overlap of labels
 #
 # The result was found on the small feature maps, and `warp` fits it to the full-size labels.
-optimizer = torch.optim.Adam([*network.parameters(), log_smoothness], lr=5e-3)
-schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min(1, 2 - 2 * step / STEPS))
+optimizer = ConvolutionMuon([*network.parameters(), log_smoothness], lr=8e-3)
+schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / STEPS)
 for _ in range(STEPS):
     pair = rng.choice(training, 2, replace=False)
     target, source = torch.cat([labels[pair] == 1, labels[pair] == 2], 1).float().chunk(2)
@@ -106,17 +107,14 @@ fixed, moving = validation[:-1], validation[1:]
 with torch.no_grad():
     carried = {
         "unregistered": labels[moving],
-        "by intensities": torchmi.warp(
-            labels[moving], torchmi.RegistrationLayer("bspline")(scans[fixed], scans[moving]), labels=True
-        ),
         "by learned features": torchmi.warp(labels[moving], register(scans[fixed], scans[moving]), labels=True),
     }
     shown = {"fixed scan": scans[fixed], "a learned feature": network(scans[fixed]), "fixed labels": labels[fixed]}
 dice = {name: metrics.dice(each, labels[fixed]).mean().item() for name, each in carried.items()}
 print("Dice:", ", ".join(f"{value:.2f} {name}" for name, value in dice.items()))
 
-figure = Figure((12, 2.3), layout="constrained")
-for axes, (title, volumes) in zip(figure.subplots(1, 6), (shown | carried).items(), strict=True):
+figure = Figure((10, 2.3), layout="constrained")
+for axes, (title, volumes) in zip(figure.subplots(1, 5), (shown | carried).items(), strict=True):
     axes.imshow(volumes[0, 0, volumes.shape[2] // 2].numpy(), cmap="gray")
     axes.set(title=title, xticks=[], yticks=[])
 figure.savefig("carried_labels.png", dpi=80)
