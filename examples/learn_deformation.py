@@ -22,10 +22,10 @@ from torchmi.learn.optimizer import ConvolutionMuon
 # ## Scans with labels
 #
 # If the variable `HIPPOCAMPUS` names a folder with the `images/` and `labels/` of task 4 of the Medical Segmentation
-# Decathlon, the script trains on those; the [benchmarks](../docs/benchmarks.md#layer_features) have that result.
+# Decathlon, the script trains on those, as [a benchmark](../docs/benchmarks.md#layer_features) does.
 # Otherwise it makes up small scans, as for this page: an organ of two parts, among clutter that differs in each.
 FOLDER = os.environ.get("HIPPOCAMPUS")
-SHAPE, STEPS = ((32, 52, 32), 1000) if FOLDER else ((24, 24, 24), 25)
+SHAPE, STEPS = ((32, 52, 32), 3000) if FOLDER else ((24, 24, 24), 30)
 rng = np.random.default_rng(0)
 torch.manual_seed(0)
 
@@ -87,7 +87,15 @@ def register(fixed, moving):
 # %%
 # ## Train on the overlap of labels
 #
-# The result was found on the small feature maps, and `warp` fits it to the full-size labels.
+# The result is found on the small feature maps, and `warp` fits it to the full-size labels. The subjects of
+# `validation` are kept out of the training.
+@torch.no_grad()
+def carried_labels():
+    return torchmi.warp(labels[moving], register(scans[fixed], scans[moving]), labels=True)
+
+
+fixed, moving = validation[:-1], validation[1:]
+carried = {"unregistered": labels[moving], "before training": carried_labels()}
 optimizer = ConvolutionMuon([*network.parameters(), log_smoothness], lr=8e-3)
 schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 1 - step / STEPS)
 for _ in range(STEPS):
@@ -103,18 +111,13 @@ for _ in range(STEPS):
 
 # %%
 # ## Try it on other subjects
-fixed, moving = validation[:-1], validation[1:]
-with torch.no_grad():
-    carried = {
-        "unregistered": labels[moving],
-        "by learned features": torchmi.warp(labels[moving], register(scans[fixed], scans[moving]), labels=True),
-    }
-    shown = {"fixed scan": scans[fixed], "a learned feature": network(scans[fixed]), "fixed labels": labels[fixed]}
+carried["after training"], features = carried_labels(), network(scans[fixed]).detach()
+shown = {"fixed scan": scans[fixed], "a learned feature": features, "fixed labels": labels[fixed]}
 dice = {name: metrics.dice(each, labels[fixed]).mean().item() for name, each in carried.items()}
 print("Dice:", ", ".join(f"{value:.2f} {name}" for name, value in dice.items()))
 
-figure = Figure((10, 2.3), layout="constrained")
-for axes, (title, volumes) in zip(figure.subplots(1, 5), (shown | carried).items(), strict=True):
+figure = Figure((12, 2.3), layout="constrained")
+for axes, (title, volumes) in zip(figure.subplots(1, 6), (shown | carried).items(), strict=True):
     axes.imshow(volumes[0, 0, volumes.shape[2] // 2].numpy(), cmap="gray")
     axes.set(title=title, xticks=[], yticks=[])
 figure.savefig("carried_labels.png", dpi=80)

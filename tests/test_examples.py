@@ -30,8 +30,8 @@ def check_learn_features(names, printed):
 
 
 def check_learn_deformation(names, printed):
-    unregistered, by_intensities, learned = names["dice"].values()
-    assert learned > by_intensities + 0.03 > unregistered
+    unregistered, untrained, trained = names["dice"].values()
+    assert trained > max(unregistered, untrained) + 0.05
 
 
 def check_demo(names, printed):
