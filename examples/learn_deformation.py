@@ -23,9 +23,10 @@ from torchmi.learn.optimizer import ConvolutionMuon
 #
 # If the variable `HIPPOCAMPUS` names a folder with the `images/` and `labels/` of task 4 of the Medical Segmentation
 # Decathlon, the script trains on those, as [a benchmark](../docs/benchmarks.md#layer_features) does.
-# Otherwise it makes up small scans, as for this page: an organ of two parts, among clutter that differs in each.
+# Otherwise it makes up small scans, as for this page: an organ of two parts, under a shading that differs in each.
 FOLDER = os.environ.get("HIPPOCAMPUS")
-SHAPE, STEPS = ((32, 52, 32), 3000) if FOLDER else ((24, 24, 24), 30)
+SHAPE = (32, 52, 32) if FOLDER else (24, 24, 24)
+STEPS = int(os.environ.get("TRAINING_STEPS", 3000 if FOLDER else 250))
 rng = np.random.default_rng(0)
 torch.manual_seed(0)
 
@@ -42,16 +43,16 @@ def read(name):
 
 
 def make_up():
-    bends, clutter = (ndimage.gaussian_filter(rng.normal(size=(3, *SHAPE)), blur, axes=(1, 2, 3)) for blur in (6, 1))
+    bends, shading = ndimage.gaussian_filter(rng.normal(size=(2, 3, *SHAPE)), 6, axes=(2, 3, 4))
     x, y, z = np.indices(SHAPE) - 11.5 + 1.5 * bends / bends.std()
     labels = (np.hypot(np.hypot(x, z) / 5, y / 8) < 1) * (1 + (y > 0))
-    return centred(torch.tensor(labels / 2 + 0.5 * clutter[0] / clutter.std())), centred(torch.tensor(labels))
+    return centred(torch.tensor(labels / 2 + shading[0] / shading.std())), centred(torch.tensor(labels))
 
 
 if FOLDER:
     subjects = [read(name) for name in sorted(path.name for path in Path(FOLDER, "images").glob("*.nii.gz"))[:170]]
 else:
-    subjects = [make_up() for _ in range(40)]
+    subjects = [make_up() for _ in range(110)]
 scans, labels = (torch.cat(each) for each in zip(*subjects, strict=True))
 training, validation = np.split(np.arange(len(scans)), [len(scans) * 15 // 17])
 

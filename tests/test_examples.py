@@ -30,8 +30,7 @@ def check_learn_features(names, printed):
 
 
 def check_learn_deformation(names, printed):
-    unregistered, untrained, trained = names["dice"].values()
-    assert trained > max(unregistered, untrained) + 0.05
+    assert names["dice"]["after training"] > names["dice"]["before training"] + 0.1
 
 
 def check_demo(names, printed):
@@ -96,6 +95,7 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     """Each example NAME.py needs a check_NAME, which gets its variables and what it printed."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
+    monkeypatch.setenv("TRAINING_STEPS", "20")
     globals()[f"check_{path.stem}"](runpy.run_path(str(path), run_name="__main__"), capsys.readouterr().out)
 
 

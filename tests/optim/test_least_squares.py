@@ -40,7 +40,8 @@ def test_a_network_fits_in_single_precision_and_short_calls_follow_the_path_of_a
         assert losses == sorted(losses, reverse=True)
         return network(x).detach()
 
-    assert ((whole := fitted(1, 60)) - (2 * x).sin()).abs().max() < 0.02
+    whole = fitted(1, 60)
+    assert (whole - (2 * x).sin()).abs().max() < 0.02
     torch.testing.assert_close(fitted(6, 10), whole, atol=5e-3, rtol=0)
 
 
