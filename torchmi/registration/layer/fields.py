@@ -37,7 +37,7 @@ _BENDING = {2: 50.0, 3: 10.0}
 _FEWEST_SAMPLES = 16
 _SQUARINGS = 5
 # The share of a pull that conjugate gradients may leave.
-_LEFT_OVER = {torch.float32: 5e-3, torch.float64: 1e-4}
+_LEFT_OVER = {torch.float32: 5e-3, torch.float64: 1e-5}
 
 
 class Fields:
