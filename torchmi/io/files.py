@@ -71,9 +71,25 @@ def is_tiff(path: Path) -> bool:
     return _start(path) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
+def is_ome_tiff_name(path: Path) -> bool:
+    """Whether a name asks for OME's kind of TIFF."""
+    return path.name.lower().endswith((".ome.tif", ".ome.tiff"))
+
+
+def is_zarr_name(path: Path) -> bool:
+    """Whether a name is that of a Zarr folder."""
+    return suffix_of(path) == ".zarr"
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether a folder holds a Zarr group or array, whatever its name."""
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray"))  # noqa: PTH113
+
+
 def is_picture(path: Path) -> bool:
     """Whether a file has a picture's name, or starts as a TIFF, PNG or JPEG does."""
-    return suffix_of(path) in PICTURE_SUFFIXES or is_tiff(path) or _start(path)[:3] in (b"\x89PN", b"\xff\xd8\xff")
+    by_name = suffix_of(path) in PICTURE_SUFFIXES or is_zarr_name(path)
+    return by_name or is_tiff(path) or _start(path)[:3] in (b"\x89PN", b"\xff\xd8\xff")
 
 
 def first_line(error: BaseException) -> str:
@@ -144,9 +160,18 @@ def _check_name(path: Path) -> Path:
     return nearest
 
 
+def check_replaceable(path: Path) -> Path:
+    """Refuse a name that no output can take, and return the nearest folder. Only a Zarr image replaces a folder."""
+    if not is_zarr_name(path) or not os.path.lexists(path):
+        return _check_name(path)
+    if not is_zarr(path) and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} is no Zarr image, so it is never replaced; move it, or choose another output")
+    return path.absolute().parent
+
+
 def check_writable(paths: Iterable[Path]) -> None:
     """Refuse files that could not be written, before the work that would fill them."""
-    for folder in {_check_name(path) for path in paths}:
+    for folder in {check_replaceable(path) for path in paths}:
         try:
             tempfile.TemporaryFile(prefix=_PARTIAL, dir=folder).close()
         except OSError as error:
@@ -165,6 +190,10 @@ class Inputs:
     def __init__(self, names: Iterable[PathLike]) -> None:
         paths = [path for name in set(names) if os.access(path := expanded(name), os.F_OK)]
         self._identities = {_identity(part) for path in paths for part in (path, *companions(path))}
+        self._folders = {folder for path in paths for folder in path.resolve().parents}
+
+    def lie_in(self, folder: Path) -> bool:
+        return folder.resolve() in self._folders
 
     def __contains__(self, path: Path) -> bool:
         return _identity(path) in self._identities
@@ -175,6 +204,12 @@ def _identity(path: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
+def check_apart(output: Path, source: Path | None) -> None:
+    """Refuse an output that would replace what is still to be read, or a Zarr folder that holds it."""
+    if source is not None and source.resolve().is_relative_to(output.resolve()):
+        raise InputError(f"{output} is an input and is never overwritten; choose another output")
+
+
 def protect(outputs: list[Path], inputs: Iterable[PathLike] | Inputs, overwrite: bool) -> None:
     """Refuse an output that is one of the inputs, cannot be written, or exists unless `overwrite` is set."""
     check_writable(outputs)
@@ -182,7 +217,7 @@ def protect(outputs: list[Path], inputs: Iterable[PathLike] | Inputs, overwrite:
     existing = [output for output in outputs if output.exists()]
     existing += [other for output in outputs for other in companions(output)]
     for output in existing:
-        if output in inputs:
+        if output in inputs or inputs.lie_in(output):
             raise InputError(f"{output} is an input and is never overwritten; choose another output")
     if existing and not overwrite:
         raise InputError(f"{existing[0]} exists; choose another output, or replace it with --overwrite")

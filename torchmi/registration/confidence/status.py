@@ -8,7 +8,7 @@ import numpy as np
 
 from torchmi.registration.confidence.consensus import Consensus, bending, consensus, weakest_hold
 from torchmi.registration.confidence.figures import descriptive_figures
-from torchmi.registration.confidence.votes import CONVINCING, MOST, SIGNIFICANT, Votes, each_size, significance, vote
+from torchmi.registration.confidence.votes import CONVINCING, MOST, SIGNIFICANT, Votes, finest, significance, vote
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import FREEDOMS, Freedom
 from torchmi.registration.engine.poses import increments_of
@@ -46,10 +46,10 @@ class Quality(NamedTuple):
     @property
     def is_convincing(self) -> bool:
         """Whether a wider search could add nothing. The less another pose came near, the fewer votes that takes."""
-        rival, is_picture = self.evidence["rival"], self.votes is not None and self.votes.ndim == 2
-        if is_picture and rival < _ALONE:
+        runner_up, is_picture = self.evidence["rival"], self.votes is not None and self.votes.ndim == 2
+        if is_picture and runner_up < _ALONE:
             return self.significance >= SIGNIFICANT
-        resembles = rival < 1 / _BETTER and self.significance >= SIGNIFICANT / 2
+        resembles = runner_up < 1 / _BETTER and self.significance >= SIGNIFICANT / 2
         return (self.resemblance if resembles else self.significance) >= CONVINCING
 
 
@@ -62,7 +62,7 @@ def judge(
     error_bar: float | None = None,
     known: Sequence[Votes] = (),
 ) -> Quality:
-    """Let the blocks vote on a (D+1, D+1) pose. `runners_up` are those of the search's `Start`, and `known` as for `vote`.
+    """Let the blocks vote on a (D+1, D+1) pose. `runners_up` and the `known` votes are a `Start`'s.
 
     A pose that a deformation follows only has to be near, and may lack freedom.
     """
@@ -120,7 +120,7 @@ def _hold(pair: Pair, pose: np.ndarray, freedom: Freedom, best: Votes) -> float:
     increments = increments_of(pair, min(freedom, Freedom.ROTATION))
     if (hold := weakest_hold(best, increments)) > 2.5 * _FREE or best.significance < SIGNIFICANT:
         return hold
-    return weakest_hold([*each_size(pair, pose, len(increments))][-1], increments)
+    return weakest_hold(finest(pair, pose) or best, increments)
 
 
 def _other_motion(terms: Terms, pose: np.ndarray, freedom: Freedom, found: list[Votes]) -> str | None:
@@ -146,10 +146,10 @@ def _other_motion(terms: Terms, pose: np.ndarray, freedom: Freedom, found: list[
         name, motion = next(each for each in motions if each[1].significance > 0.8 * straight.significance)
     else:
         return None
-    what = f"the images' blocks agree with each other on a motion of {motion.length:.2g} more"
+    what = f"the images' blocks agree with each other on {motion.length:.2g} {pair.pyramids[0].grid.unit} more motion"
     if FREEDOMS.get(name) == freedom:
-        return f"{what}, so something else holds this pose: mask what is not the same scene in both, such as labels"
-    return f'{what}, for which this transform has too little freedom: try transform="{name}"'
+        return f"something else holds this pose, as {what}: mask what is not the same scene in both, such as labels"
+    return f'the transform has too little freedom, as {what}: try transform="{name}"'
 
 
 def _scatter(votes: Votes) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch.nn.functional import grid_sample
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.intensity import finite_sample, intensity_range
 from torchmi.io.images import as_array
+from torchmi.io.tiled.lazy import overview_of
 from torchmi.results.history import Blocks, LevelRecord
 from torchmi.results.outcome import Outcome
 from torchmi.results.report.data import ReportData, View
@@ -30,7 +32,7 @@ class _Probe:
     """An image's values at world points, scaled so that outliers do not set the contrast."""
 
     def __init__(self, image: Image) -> None:
-        voxels = as_array(image)
+        voxels = as_array(image := overview_of(image))
         self.low, high = intensity_range(finite_sample(voxels), 0.005)
         self.high = high if high > self.low else self.low + 1
         scaled = np.subtract(voxels, self.low, dtype=np.float32)
@@ -65,16 +67,12 @@ def sample_slices(result: Outcome, history: list[LevelRecord], blocks: Blocks | 
     own, before, after = values(scattered)
     weights = np.nan_to_num(own) * np.isfinite(after)
     centre = np.average(scattered, 0, weights) if weights.any() else grid.centre
-    views = [
-        View(
-            name,
-            labels,
-            *values(points),
-            *_deformation(result.transform, points, axes, grid.spacing.min() / 2),
-            votes=_votes(blocks, points, axes),
+    views = []
+    for name, labels, points, axes in _planes(grid, centre):
+        view = View(
+            name, labels, *values(points), *_deformation(result.transform, points, axes, grid.spacing.min() / 2)
         )
-        for name, labels, points, axes in _planes(grid, centre)
-    ]
+        views.append(replace(view, votes=_votes(blocks, points, axes)))
     return ReportData(
         kind=result.settings.transform,
         doubt=None if result.status == "ok" else result.reason or "check it",
@@ -107,7 +105,7 @@ def _votes(blocks: Blocks | None, points: np.ndarray, axes: np.ndarray) -> np.nd
     offsets, to_pixels = blocks.centres - points[0, 0], np.linalg.pinv(axes).T
     heights = np.linalg.norm(offsets - offsets @ to_pixels @ axes.T, axis=1)
     gaps = np.linalg.norm(offsets[:, None] - offsets, axis=2)
-    is_near = heights < heights.min() + np.min(gaps, initial=np.inf, where=gaps > 0) / 2
+    is_near = heights < heights.min() + np.min(gaps, initial=np.inf, where=gaps > 0) / 4
     return np.column_stack([offsets @ to_pixels, blocks.shifts @ to_pixels, blocks.agreeing])[is_near]
 
 
