@@ -211,7 +211,7 @@ def test_sections_that_share_only_their_intensities_are_aligned_by_them(seed):
     moved = ndimage.affine_transform(shading, np.linalg.inv(truth), mode="mirror")
     fixed, moving = (each + texture(260, 260, seed=seed + k, grain=2) for k, each in enumerate((shading, moved), 1))
     result = register(fixed, moving, "translation")
-    # Within half the grain of the slow_part, where the edges alone would leave it anywhere.
+    # Within half the grain of the shading, where the edges alone would leave it anywhere.
     assert result.history[-1].measure == "mi" and error(result, truth) < 10 and result.status == "doubtful"
 
 

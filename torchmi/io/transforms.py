@@ -165,10 +165,13 @@ def as_linear(matrix: Any) -> Parametric:
     array = np.asarray(matrix.detach().cpu() if isinstance(matrix, torch.Tensor) else matrix, np.float64)
     if array.ndim not in (2, 3) or array.shape[-2:] not in ((3, 3), (4, 4)) or not np.isfinite(array).all():
         return Affine.from_matrix(array)  # It names the cause.
-    if array.shape[-1] == 3 and has_perspective(array):
-        return Projective.from_matrix(array)
-    if array.shape[-1] == 3 and array[..., -1, -1].all():
-        return Affine.from_matrix(array / array[..., -1:, -1:])
+    # No shift at all, and a horizon within ten units of the origin: that is an affine matrix written transposed.
+    is_transposed = not array[..., :-1, -1].any() and np.abs(array[..., -1, :-1]).max() > 0.1
+    if array.shape[-1] == 3 and not is_transposed:
+        if has_perspective(array):
+            return Projective.from_matrix(array)
+        if array[..., -1, -1].all():
+            return Affine.from_matrix(array / array[..., -1:, -1:])
     if not np.allclose(array[..., -1, :], np.eye(array.shape[-1])[-1], atol=1e-5):
         raise InputError(f"the last row of a matrix is zeros and a one, not {array[..., -1, :].tolist()}")
     return Affine.from_matrix(array)

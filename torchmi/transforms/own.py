@@ -35,7 +35,8 @@ def is_own(step: Transform) -> bool:
 
 def matrix_of(transform: Transform, grid: Grid) -> np.ndarray:
     """The linear part. A user's own step does not say what its is, so then it is the nearest matrix over `grid`."""
-    return nearest_matrix(transform, grid)[0] if any(map(is_own, steps_of(transform))) else linear_part(transform)
+    has_own = any(map(is_own, steps_of(transform)))
+    return nearest_matrix(for_any_points(transform), grid)[0] if has_own else linear_part(transform)
 
 
 def for_any_points(transform: Transform) -> Transform:

@@ -1,4 +1,4 @@
-"""Figures of a result's evidence that describe the match, and decide nothing."""
+"""Figures of a result's evidence that describe the match, and leave the status to the vote."""
 
 import numpy as np
 

@@ -12,12 +12,15 @@ from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.linear.refine import refine
 from torchmi.registration.plan import LevelPlan
+from torchmi.registration.prepare.correlator import NOISE
 from torchmi.registration.prepare.views import AS_THEY_ARE
 from torchmi.registration.search.bound import Bound
 from torchmi.registration.search.choice import Start
 from torchmi.registration.search.rounds import by_intensities, runners_up_of, settle, starts
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress
+
+_ROUGH = "the images share only their shading, which places them roughly: check the report, or give landmarks"
 
 
 class Alignment(NamedTuple):
@@ -58,6 +61,8 @@ def align(
             found = found._replace(quality=_against(terms, found.quality, start.runners_up))
         elif (other := refined(start)).quality.significance >= least:
             found, last, least = other, start.pose, min(other.quality.significance, SIGNIFICANT)
+        elif found and start.runners_up.get("mirror", 0) > 1:
+            found = found._replace(quality=_against(terms, found.quality, {"mirror": start.runners_up["mirror"]}))
         if found and found.quality.is_convincing:
             break
     assert found is not None
@@ -65,17 +70,28 @@ def align(
         # Volumes that differ in shape never pass convincingly, and would all pay for the search.
         if settings.multiscale == "pyramid" and (pair.is_planar or not settings.is_deformable):
             return found._replace(quality=challenged(terms, found.pose, freedom, found.quality))
-    elif found.quality.resemblance < SIGNIFICANT / 2 and pair.is_planar:
+    elif pair.is_planar and _has_no_common_detail(found.quality.evidence):
         # Pictures with no detail in common may still have their intensities.
         plain = refined(by_intensities(terms, freedom, given, found.pose))
-        return plain if _shares_more(plain.quality.evidence, found.quality.evidence) else found
+        if _shares_more(plain.quality.evidence, found.quality.evidence):
+            is_rough = plain.quality.reason is None and plain.quality.significance < CONVINCING
+            return plain._replace(quality=plain.quality._replace(reason=_ROUGH)) if is_rough else plain
     return found
+
+
+def _has_no_common_detail(evidence: dict[str, float]) -> bool:
+    """Neither in blocks, nor summed over the whole, nor in a mirror."""
+    is_faint = evidence["significance"] < SIGNIFICANT and evidence.get("agreement", 0) < 4 * NOISE
+    return is_faint and evidence.get("mirror", 0) <= 1
 
 
 def _shares_more(new: dict[str, float], old: dict[str, float]) -> bool:
     """Of two poses on which few blocks agree. In a sliver, chance alone has much information."""
     has_more = new["overlap"] > old["overlap"] / 2 and new["information"] > old["information"]
-    is_real = new["information"] > decide.SLIGHT_INFORMATION or new["resemblance"] > old["resemblance"]
+    # Much information makes up for a little resemblance.
+    is_real = (
+        new["resemblance"] + (new["information"] > decide.SLIGHT_INFORMATION) * SIGNIFICANT / 2 > old["resemblance"]
+    )
     return new["significance"] >= SIGNIFICANT or (has_more and is_real)
 
 
@@ -87,5 +103,7 @@ def challenged(terms: Terms, pose: np.ndarray, freedom: Freedom, quality: Qualit
 
 
 def _against(terms: Terms, quality: Quality, runners_up: dict[str, float]) -> Quality:
-    evidence = quality.evidence | runners_up
-    return quality._replace(evidence=evidence, reason=quality.reason or doubt(terms, evidence))
+    evidence, is_mirrored = quality.evidence | runners_up, runners_up.get("mirror", 0) > 1
+    return quality._replace(
+        evidence=evidence, reason=doubt(terms, evidence) if is_mirrored else quality.reason or doubt(terms, evidence)
+    )

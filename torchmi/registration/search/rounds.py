@@ -68,7 +68,7 @@ def by_intensities(terms: Terms, freedom: Freedom, given: np.ndarray, found: np.
     """For pictures with no detail in common, on which a search has `found` only this pose."""
     search = _Search(terms, freedom, given)
     swept = candidates.level_with(search.pair, candidates.by_shading(search.pair, search.bound, freedom), given)[0]
-    best = ranked(terms, AS_THEY_ARE, np.stack([given, found, swept]), freedom)[0]
+    best = ranked(terms, AS_THEY_ARE, np.stack([given, found]), freedom)[0]
     if best.fit > decide.SLIGHT_INFORMATION:
         return Start(best.pose, {}, is_plain=True)
     # With so little information, a coarse fit follows its few samples' noise.
