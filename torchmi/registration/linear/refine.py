@@ -14,9 +14,10 @@ from torchmi.registration.search.choice import Start
 from torchmi.results.history import LevelRecord
 from torchmi.settings import Progress
 
-# Two poses agree if they lie within this many error bars. An error bar from some fifty blocks is itself uncertain, so
-# one that is up to the second factor wider may belong to the more exact form.
-_AGREEING, _AS_EXACT = 3.0, 1.5
+# Two poses agree if they lie within so many error bars: fewer for an outline, which is always a little biased.
+_AGREEING, _AGREEING_OUTLINE = 3.0, 2.0
+# An error bar from some fifty blocks is itself uncertain, so one this much wider may belong to the more exact form.
+_AS_EXACT = 1.5
 
 
 def refine(
@@ -38,9 +39,9 @@ def refine(
     if trial is not None and bar is not None and (np.isfinite(bar) or trial.views == last.views):
         other = Poses(model.pose, model.increments)
         record = fit(other, terms, [trial])
-        agrees = pair.distance(other.pose, model.pose) < min(
-            _AGREEING * bar, last.spacing * pair.pyramids[1].zoom * (1 + np.isinf(bar))
-        )
+        bars = _AGREEING_OUTLINE if trial.views == last.views else _AGREEING
+        voxel = last.spacing * pair.pyramids[1].zoom
+        agrees = pair.distance(other.pose, model.pose) < (min(bars * bar, voxel) if np.isfinite(bar) else 2 * voxel)
         if agrees and (sharper := _error_bar(other)) < _AS_EXACT * bar:
             model, levels, history, bar = other, [*levels, trial], history + record, sharper
             rest = decide.completing(terms, model.pose, trial)

@@ -268,11 +268,11 @@ class _Search:
         return significance(self._voted(pose), lenient=True) >= SIGNIFICANT
 
     def _is_settled(self, pose: np.ndarray) -> bool:
-        """Whether to look no further for now. A lamp or dust can win many of a picture's blocks, but not most."""
-        return self._has_most(pose) if self.pair.is_planar else self._is_promising(pose)
+        """Whether to look no further for now. A lamp or dust can win many of a picture's blocks, but not half."""
+        return self._has_most(pose, 1 / 2) if self.pair.is_planar else self._is_promising(pose)
 
-    def _has_most(self, pose: np.ndarray) -> bool:
-        return self._is_convincing(pose) and self._voted(pose)[-1].support > MOST
+    def _has_most(self, pose: np.ndarray, share: float = MOST) -> bool:
+        return self._is_convincing(pose) and self._voted(pose)[-1].support > share
 
     def _outvotes(self, pose: np.ndarray, other: np.ndarray) -> bool:
         return self._beats(pose, other) and not self._is_convincing(other)
