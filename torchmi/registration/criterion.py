@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from torchmi.errors import InputError
+from torchmi.kernels.constants import widest_float
 from torchmi.optim.marquardt import REQUEST
 from torchmi.registration import decide
 from torchmi.registration.engine.factory import Terms
@@ -91,7 +92,7 @@ class Criterion(nn.Module):
             raise InputError(f"{grid.ndim}-D images need a {grid.ndim}-D transform layer, such as Rigid({grid.ndim})")
         is_double = any(image.data.dtype == torch.float64 for image in inputs.images)
         self._inputs, self._parts, self._is_even = inputs, parts, sampling == "even"
-        self._prepare(torch.float64 if is_double and inputs.device.type != "mps" else torch.float32, inputs.device)
+        self._prepare(widest_float(inputs.device) if is_double else torch.float32, inputs.device)
         self.transform, self.levels = transform, len(self._pair.spacings)
         for layer in transform.modules():
             if isinstance(layer, Parametric):

@@ -22,7 +22,7 @@ from torchmi.transforms.rotation import rotation_matrix, rotation_vector
 class Linear(Placeable):
     """A transform with a `matrix`. Inverses and products of linear transforms are linear."""
 
-    # What older pickles of a `RegistrationLayer`'s result hold in place of `placement`.
+    # Of a `RegistrationLayer`'s result whose items share them. Older pickles have these and no `placement`.
     grids: tuple[Grid, Grid] | None = None
     # False for a homography, whose points are divided by the matrix's last row.
     is_affine = True

@@ -155,11 +155,12 @@ def _grids(
     for name, given in (("grid", grid), ("moving_grid", source)):
         if given is not None and not isinstance(given, Grid):
             raise InputError(f"{name} must be one Grid(shape, affine), not a {type(given).__name__}")
+    is_placed = getattr(transform, "placement", None) is not None
     if isinstance(moving, Image):
         if source is not None:
             raise InputError("moving_grid is for a tensor; an Image has its own")
         source = moving.grid
-    elif isinstance(transform, Linear) and transform.grids is not None:
+    elif isinstance(transform, Linear) and transform.grids is not None and not is_placed:
         if source is None and transform.grids[1].shape != size:
             raise InputError(
                 f"the transform was found for moving images of shape {transform.grids[1].shape}, not {size}"
@@ -169,7 +170,7 @@ def _grids(
         raise InputError(f"moving_grid has shape {source.shape}, but the images have {size}")
     if grid is not None and grid.ndim != len(size):
         raise InputError(f"cannot warp a {len(size)}-D image onto a grid of shape {grid.shape}")
-    if source is None:
+    if source is None and not is_placed:
         _check_world(size, transform, grid)
     return grid, source
 

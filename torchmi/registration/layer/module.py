@@ -161,6 +161,7 @@ class RegistrationLayer(nn.Module):
             found: Placeable
             if isinstance(first := transforms[0], Parametric):
                 found = first if placement.is_shared else first.joined(transforms)
+                found.grids = (placement.fixed[0], placement.moving[0]) if placement.is_shared else None
             else:
                 found = Placed(first if placement.is_shared else Separate([t[0] for t in transforms], ndim), placement)
             loss = torch.cat(found_losses)
