@@ -29,6 +29,10 @@ def check_learn_features(names, printed):
     assert names["before"] > 1 > 0.5 > names["after"]
 
 
+def check_learn_deformation(names, printed):
+    assert names["dice"]["after training"] > names["dice"]["before training"] + 0.1
+
+
 def check_demo(names, printed):
     assert float(re.search(r"after: (\S+) mm", printed)[1]) < 0.3 and "Status: ok" in printed
     titles = [
@@ -106,6 +110,7 @@ def test_example(path, tmp_path, monkeypatch, capsys):
     """Each example NAME.py needs a check_NAME, which gets its variables and what it printed."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", [str(path)])
+    monkeypatch.setenv("TRAINING_STEPS", "20")
     globals()[f"check_{path.stem}"](runpy.run_path(str(path), run_name="__main__"), capsys.readouterr().out)
 
 
