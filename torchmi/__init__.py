@@ -10,6 +10,11 @@ __version__ = "0.1.0"
 # Names load on first use, so that the command can answer before torch is imported. __init__.pyi gives their types.
 _EXPORTS = {
     "errors": ["InputError"],
+    "groups.fusion": ["fuse_labels"],
+    "groups.group": ["Group"],
+    "groups.sections": ["align_sections"],
+    "groups.stitching": ["stitch"],
+    "groups.template": ["build_template"],
     "image": ["Grid", "Image"],
     "io.images": ["load", "save"],
     "io.transforms": ["load_transform", "save_transform"],

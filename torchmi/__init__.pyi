@@ -1,4 +1,9 @@
 from .errors import InputError as InputError
+from .groups.fusion import fuse_labels as fuse_labels
+from .groups.group import Group as Group
+from .groups.sections import align_sections as align_sections
+from .groups.stitching import stitch as stitch
+from .groups.template import build_template as build_template
 from .image import Grid as Grid
 from .image import Image as Image
 from .io.images import load as load

@@ -7,10 +7,12 @@ from contextlib import nullcontext
 from tqdm import tqdm
 
 from torchmi.cli.console import BAD_INPUT, DONE, DOUBTFUL, compile_note, orderly_termination, say
-from torchmi.cli.options import Parser, add_registration, make_job, parse_registration
+from torchmi.cli.options import Parser, add_registration, add_workers, make_job, parse_registration
 from torchmi.io.files import expanded, protect
-from torchmi.io.pairs import SUMMARY, Pair, read_pairs
-from torchmi.workflows.batch import Outcome, run_batch
+from torchmi.io.pairs import PAGE, SUMMARY, Pair, read_pairs
+from torchmi.workflows.batch import run_batch
+from torchmi.workflows.outliers import STANDS_OUT, outliers
+from torchmi.workflows.summary import Outcome
 
 
 def main(argv: Sequence[str]) -> int:
@@ -22,14 +24,14 @@ def main(argv: Sequence[str]) -> int:
         "Paths are relative to the table",
     )
     parser.flag("output", "the folder for summary.csv and one result per pair", "-o", required=True, metavar="OUT")
-    parser.flag("workers", "processes on this machine (default: 1)", type=int, default=1, metavar="N")
-    parser.flag("scheduler", "a Dask scheduler whose workers see the same files", metavar="ADDRESS")
+    add_workers(parser)
     parser.switch("overwrite", "register finished pairs again")
+    parser.flag("redo", "register only these pairs again, as with other settings", choices=("doubtful",))
     add_registration(parser)
     arguments = parse_registration(parser, argv)
 
     pairs, output = read_pairs(arguments.pairs, arguments.encoding), expanded(arguments.output)
-    protect([output / SUMMARY], [arguments.pairs], overwrite=True)
+    protect([output / SUMMARY, output / PAGE], [arguments.pairs], overwrite=True)
     job = make_job(arguments, {})
     here = arguments.workers == 1 and not arguments.scheduler
     with (
@@ -52,11 +54,15 @@ def main(argv: Sequence[str]) -> int:
             workers=arguments.workers,
             scheduler=arguments.scheduler,
             overwrite=arguments.overwrite,
+            redo=arguments.redo,
             report=not arguments.no_report,
             finished=finished,
         )
     counts, resumed = Counter(outcome.status for outcome in outcomes), sum(o.resumed for o in outcomes)
+    for pair, outcome, outlier in zip(pairs, outcomes, outliers([each.figures for each in outcomes]), strict=True):
+        if outcome.status == "ok" and outlier and outlier.score > STANDS_OUT:
+            say(f"{pair.name}: warning: it stands out from the other pairs, by its {outlier.figure}")
     if not arguments.quiet:
         tally = ", ".join(f"{count} {status}" for status, count in counts.most_common())
-        print(f"{tally}{f' ({resumed} from an earlier run)' if resumed else ''}; see {output / SUMMARY}")
+        print(f"{tally}{f' ({resumed} from an earlier run)' if resumed else ''}; see {output / SUMMARY} and {PAGE}")
     return BAD_INPUT if counts["failed"] else DOUBTFUL if counts["doubtful"] else DONE

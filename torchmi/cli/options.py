@@ -83,6 +83,12 @@ def add_reading(parser: Parser) -> None:
     parser.flag("encoding", "of a table that is not Unicode, such as cp1251", metavar="NAME")
 
 
+def add_workers(parser: Parser) -> None:
+    """The flags that spread the work."""
+    parser.flag("workers", "processes on this machine (default: 1)", type=int, default=1, metavar="N")
+    parser.flag("scheduler", "a Dask scheduler whose workers see the same files", metavar="ADDRESS")
+
+
 def add_registration(parser: Parser) -> None:
     """The keywords of `register`, and what to do with its result."""
     configs = f"a YAML file of these options, a result.json, or a preset: {', '.join(presets())}"

@@ -13,7 +13,7 @@ from torchmi.io.text import read_text
 
 FORMAT = 1
 
-RECORD = "result.json"
+RECORD, GROUP_RECORD = "result.json", "group.json"
 TRANSFORM = "transform.tfm"
 FIELD = "displacement.nii.gz"
 REPORT = "report.png"
@@ -79,6 +79,8 @@ def _record_of(path: Path) -> Path:
 
 def read_record(path: Path) -> dict[str, Any]:
     """The content of a result.json, given that file or its folder."""
+    if os.access(path / GROUP_RECORD, os.F_OK) and not os.access(path / RECORD, os.F_OK):
+        raise InputError(f"{path} holds a group of images; name the folder of one of them, inside it")
     with reading(_record_of(path)) as file:
         record = json.loads(read_text(file))
         if not isinstance(record, dict) or not {"format", "matrix"} <= record.keys():

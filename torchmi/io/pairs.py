@@ -15,7 +15,7 @@ from torchmi.io.tables import Table, column_key, find_table
 from torchmi.io.text import read_text
 
 ROLES = ("fixed", "moving", "fixed_mask", "moving_mask", "initial")
-SUMMARY = "summary.csv"
+SUMMARY, PAGE = "summary.csv", "summary.html"
 
 _DEVICES = r"(?i)(con|prn|aux|nul|com\d|lpt\d)(\..*)?"
 _LONGEST_NAME_BYTES = 120
@@ -82,10 +82,10 @@ def read_rows(path: PathLike, files: Sequence[str], texts: Sequence[str], encodi
 
 def read_pairs(path: PathLike, encoding: str | None = None) -> list[Pair]:
     """The pairs of a table with columns fixed and moving; optionally name, the masks and initial."""
-    pairs, taken = [], {SUMMARY: 1}
+    pairs, taken = [], {SUMMARY: 1, PAGE: 1}
     for row in read_rows(path, ROLES[2:], ("name",), encoding):
         name = row.cells.get("name") or _default_name(row.cells.get("moving", f"line-{row.line}"))
-        pairs.append(Pair(name, _folder_name(name, taken), row.files, row.problem))
+        pairs.append(Pair(name, folder_name(name, taken), row.files, row.problem))
     return pairs
 
 
@@ -127,8 +127,8 @@ def _default_name(moving: str) -> str:
     return "_".join([*folders, stem_of(Path(file))])
 
 
-def _folder_name(name: str, taken: dict[str, int]) -> str:
-    """`taken` has the names in use, each with the last number that a repeat of it was given."""
+def folder_name(name: str, taken: dict[str, int]) -> str:
+    """A name made safe and unique. `taken` has the names in use, each with the last number that a repeat of it was given."""
     safe = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", unicodedata.normalize("NFC", name))
     safe = safe.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore").strip(". ") or "pair"
     if re.fullmatch(_DEVICES, safe) or safe.startswith(("=", "+", "-", "@")):

@@ -47,14 +47,14 @@ def save_transforms(result: Outcome, stage: Path) -> None:
 
 
 @contextmanager
-def new_folder(result: Outcome, folder: Path, overwrite: bool, **details: Any) -> Iterator[Path]:
+def new_folder(result: Outcome, folder: Path, overwrite: bool, warp: bool = True, **details: Any) -> Iterator[Path]:
     """Yield a place for a result's other files, and add the warped image and result.json to them."""
     layout.check_folder(folder, layout.as_inputs(result.sources.values()), overwrite)
     remove_partial(folder)
     with staging(folder, last=layout.RECORD) as stage:
         # Warping and compressing release the GIL, which drawing the report holds.
         with ThreadPoolExecutor(1) as pool:
-            save_warped = partial(_save_warped, result, stage)
+            save_warped = partial(_save_warped, result, stage) if warp else lambda: None
             warping = try_submit(pool, save_warped)
             yield stage
             (warping.result if warping else save_warped)()

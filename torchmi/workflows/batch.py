@@ -2,34 +2,21 @@
 
 from __future__ import annotations
 
-import codecs
 import warnings
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from torchmi.errors import InputError
 from torchmi.io import layout
-from torchmi.io.files import Inputs, cause_of, protect, reading, remove_partial
-from torchmi.io.pairs import SUMMARY, Pair
-from torchmi.io.tables import write_table
+from torchmi.io.files import Inputs, protect, remove_partial
+from torchmi.io.pairs import PAGE, SUMMARY, Pair
 from torchmi.workflows.job import Job
-from torchmi.workflows.workers import WorkerDied, in_processes, on_cluster
-
-_COLUMNS = ("name", "status", "reason", "folder", "fixed", "moving", "warnings")
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """How one pair ended: "ok", "doubtful" or "failed". `resumed` says that an earlier run had done it."""
-
-    status: str
-    reason: str | None = None
-    warnings: tuple[str, ...] = ()
-    resumed: bool = False
-
+from torchmi.workflows.summary import Outcome, check_summary, overlay_file, write_summary
+from torchmi.workflows.workers import check_workers, failure_of, settle, using_threads
 
 _PENDING = Outcome("pending")
 
@@ -40,6 +27,10 @@ class _Task:
 
     Args:
         earlier: when the result that lay in `folder` at the start of the batch was written, if one did.
+        row: the job's files that its row names.
+        choices: the digest of the rest of the job, which all pairs share.
+        redo: the status of the results that are made again. The others then stay, whatever their settings.
+        overlay: the file for the page's picture.
     """
 
     job: Job
@@ -47,43 +38,51 @@ class _Task:
     earlier: int | None
     overwrite: bool
     report: bool
+    row: dict[str, Path] = field(default_factory=dict)
+    choices: str = ""
+    redo: str | None = None
+    overlay: Path | None = None
 
     def __call__(self, threads: int | None = None) -> Outcome:
         try:
             return self._run(threads)
         except Exception as error:
-            return _failure(error)
+            return Outcome("failed", failure_of(error))
 
     def _run(self, threads: int | None) -> Outcome:
-        digest, written = self.job.digest(), _written(self.folder)
-        resumed = self.earlier is not None and not self.overwrite
-        if written is None or (self.overwrite and written == self.earlier):
-            with _using(threads):
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always", UserWarning)
-                    result = self.job.run()
-                notes = {"job": digest, "warnings": sorted({str(warning.message) for warning in caught})}
-                result.save(self.folder, overwrite=True, report=self.report, notes=notes)
-        record = layout.read_record(self.folder)
-        if record.get("notes", {}).get("job") != digest and not self.job.made_under_old_defaults(record):
-            raise InputError(f"{self.folder} holds a result of other images or settings; delete it or use --overwrite")
-        return _recorded(record, resumed)
+        written = _written(self.folder)
+        notes: dict[str, Any] = {"job": self.job.digest(), "row": Job(self.row).digest(), "choices": [self.choices]}
+        if written is not None and not (self.overwrite and written == self.earlier):
+            record, is_old = layout.read_record(self.folder), written == self.earlier
+            theirs = record.get("notes", {})
+            is_same = self.choices in theirs.get("choices", ()) or theirs.get("job") == notes["job"]
+            if not (self.redo or is_same or self.job.made_under_old_defaults(record)):
+                said = "holds a result of other images or settings; delete it or use --overwrite"
+                raise InputError(f"{self.folder} {said}")
+            if not self._is_edited(record, notes["row"]) and not (is_old and record["status"] == self.redo):
+                return Outcome.of(record, resumed=is_old)
+            # The command that began the batch goes on to accept this result.
+            notes["choices"] = sorted({self.choices, *theirs.get("choices", ())})
+        self._register(notes, threads)
+        return Outcome.of(layout.read_record(self.folder))
 
+    def _is_edited(self, record: dict[str, Any], row: str) -> bool:
+        if "row" in record.get("notes", {}):
+            return bool(record["notes"]["row"] != row)
+        # The first releases kept no digest of the row. Unless their settings are let pass, the job's has told.
+        return bool(self.redo) and any(record["sources"].get(role) != str(path) for role, path in self.row.items())
 
-def _recorded(record: dict[str, Any], resumed: bool = False) -> Outcome:
-    return Outcome(record["status"], record["reason"], tuple(record.get("notes", {}).get("warnings", ())), resumed)
+    def _register(self, notes: dict[str, Any], threads: int | None) -> None:
+        from torchmi.workflows.overlay import save_overlay
 
-
-@contextmanager
-def _using(threads: int | None) -> Iterator[None]:
-    import torch
-
-    before = torch.get_num_threads()
-    torch.set_num_threads(threads or before)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
+        with using_threads(threads):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", UserWarning)
+                result = self.job.run()
+            notes["warnings"] = sorted({str(warning.message) for warning in caught})
+            if self.overlay:
+                save_overlay(result, self.overlay)
+            result.save(self.folder, overwrite=True, report=self.report, notes=notes)
 
 
 def _written(folder: Path) -> int | None:
@@ -94,11 +93,6 @@ def _written(folder: Path) -> int | None:
         return None
 
 
-def _failure(error: Exception) -> Outcome:
-    expected = isinstance(error, InputError | WorkerDied)
-    return Outcome("failed", str(error) if expected else cause_of(error, type(error).__name__))
-
-
 def run_batch(
     pairs: list[Pair],
     output: Path,
@@ -107,10 +101,11 @@ def run_batch(
     workers: int = 1,
     scheduler: str | None = None,
     overwrite: bool = False,
+    redo: str | None = None,
     report: bool = True,
     finished: Callable[[Pair, Outcome], None] | None = None,
 ) -> list[Outcome]:
-    """Give each pair a folder in `output`, and write summary.csv there, even if interrupted.
+    """Give each pair a folder in `output`, and write summary.csv and summary.html there, even if interrupted.
 
     Args:
         pairs: the rows of a table.
@@ -119,42 +114,36 @@ def run_batch(
         workers: the number of processes on this machine, which share its cores.
         scheduler: the address of a Dask scheduler whose workers see the same paths, in place of `workers`.
         overwrite: register finished pairs again.
+        redo: a status whose pairs are registered again, with these settings. The other results stay.
         report: whether to draw each report.png.
         finished: told of each pair as it ends.
     """
-    if workers < 1 or (scheduler and workers > 1):
-        raise InputError(f"give either a scheduler or at least 1 worker, not {workers}")
+    check_workers(workers, scheduler)
+    if overwrite and redo:
+        raise InputError(f"--overwrite registers every pair again, and --redo only the {redo} ones: choose one")
     output = output.absolute()
     common = {role: path.absolute() for role, path in shared.files.items()}
     inputs = layout.as_inputs([*common.values(), *(path for pair in pairs for path in pair.files.values())])
-    protect([output / SUMMARY], inputs, overwrite=True)
-    _check_summary(output / SUMMARY)
+    protect([output / SUMMARY, output / PAGE], inputs, overwrite=True)
+    check_summary(output)
     remove_partial(output)
-    problems, tasks = {}, {}
+    problems, tasks, choices = {}, {}, shared.digest()
     for index, pair in enumerate(pairs):
         folder = output / pair.folder
         if problem := pair.problem or _obstacle(folder, inputs, overwrite):
             problems[index] = problem
         else:
             job = replace(shared, files=common | pair.files)
-            tasks[index] = _Task(job, folder, _written(folder), overwrite, report)
+            again = pair.files, choices, redo
+            tasks[index] = _Task(job, folder, _written(folder), overwrite, report, *again, overlay_file(folder))
     outcomes = [Outcome("failed", problems[i]) if i in problems else _PENDING for i in range(len(pairs))]
 
-    def settle() -> Generator[tuple[int, Outcome | Exception]]:
-        yield from ((index, outcomes[index]) for index in problems)
-        if scheduler:
-            yield from on_cluster(tasks, scheduler, output)
-        elif workers > 1 and tasks:
-            yield from in_processes(tasks, min(workers, len(tasks)))
-        else:
-            yield from ((index, task()) for index, task in tasks.items())
-
     # Writing first finds an unwritable folder before any work, and retires the last run's summary.
-    _write_summary(output / SUMMARY, pairs, outcomes)
+    write_summary(output, pairs, outcomes)
     try:
-        with closing(settle()) as settled:
-            for index, outcome in settled:
-                outcomes[index] = _failure(outcome) if isinstance(outcome, Exception) else outcome
+        with closing(settle(tasks, workers, scheduler, output)) as settled:
+            for index, outcome in chain(((index, outcomes[index]) for index in problems), settled):
+                outcomes[index] = Outcome("failed", failure_of(outcome)) if isinstance(outcome, Exception) else outcome
                 if finished:
                     finished(pairs[index], outcomes[index])
     finally:
@@ -162,8 +151,8 @@ def run_batch(
             # A pair may have ended just as the batch was stopped.
             if outcomes[index] is _PENDING and _written(task.folder) not in (None, task.earlier):
                 with suppress(InputError):
-                    outcomes[index] = _recorded(layout.read_record(task.folder))
-        _write_summary(output / SUMMARY, pairs, outcomes)
+                    outcomes[index] = Outcome.of(layout.read_record(task.folder))
+        write_summary(output, pairs, outcomes)
     return outcomes
 
 
@@ -175,20 +164,5 @@ def _obstacle(folder: Path, inputs: Inputs, overwrite: bool) -> str | None:
         if folder.exists() and (overwrite or _written(folder) is None):
             layout.check_folder(folder, inputs, overwrite=True)
     except (InputError, OSError) as error:
-        return _failure(error).reason
+        return failure_of(error)
     return None
-
-
-def _check_summary(path: Path) -> None:
-    if path.exists():
-        with reading(path), path.open("rb") as stream:
-            if stream.readline().removeprefix(codecs.BOM_UTF8).strip() != ",".join(_COLUMNS).encode():
-                raise InputError("no batch wrote it, so it is never replaced; move it, or choose another output")
-
-
-def _write_summary(path: Path, pairs: list[Pair], outcomes: list[Outcome]) -> None:
-    rows = []
-    for pair, outcome in zip(pairs, outcomes, strict=True):
-        images = (str(pair.files.get(role, "")) for role in ("fixed", "moving"))
-        rows.append([pair.name, outcome.status, outcome.reason, pair.folder, *images, "; ".join(outcome.warnings)])
-    write_table(path, _COLUMNS, rows)

@@ -12,7 +12,7 @@ import queue
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from torchmi.errors import InputError
-from torchmi.io.files import first_line, require, staging
+from torchmi.io.files import cause_of, first_line, require, staging
 
 T = TypeVar("T")
 
@@ -35,6 +35,42 @@ class WorkerDied(Exception):
 
     def __str__(self) -> str:
         return "its process died, perhaps for lack of memory"
+
+
+def check_workers(workers: int, scheduler: str | None) -> None:
+    """Refuse what `settle` could not use."""
+    if not isinstance(workers, int) or workers < 1 or (scheduler and workers > 1):
+        raise InputError(f"give either a scheduler or at least 1 worker, not {workers}")
+
+
+def settle(
+    tasks: Mapping[int, Callable[..., T]], workers: int, scheduler: str | None, folder: Path
+) -> Generator[tuple[int, T | Exception]]:
+    """Run tasks on a cluster, in several processes, or else here, where they are told no number of threads."""
+    if scheduler:
+        yield from on_cluster(tasks, scheduler, folder)
+    elif workers > 1 and tasks:
+        yield from in_processes(tasks, min(workers, len(tasks)))
+    else:
+        yield from ((index, task()) for index, task in tasks.items())
+
+
+def failure_of(error: Exception) -> str:
+    """Why a task failed, on one line."""
+    return str(error) if isinstance(error, InputError | WorkerDied) else cause_of(error, type(error).__name__)
+
+
+@contextmanager
+def using_threads(threads: int | None) -> Iterator[None]:
+    """Give torch so many threads inside the block."""
+    import torch
+
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def in_processes(tasks: Mapping[int, Callable[[int], T]], workers: int) -> Iterator[tuple[int, T | Exception]]:
