@@ -12,11 +12,8 @@ from typing import Any
 
 from torchmi import __version__
 from torchmi.errors import InputError
-from torchmi.image import Image
 from torchmi.io import layout
 from torchmi.io.files import Inputs, check_format, protect, reading, remove_partial, staging, writing
-from torchmi.io.images import save
-from torchmi.io.nifti import header_notes
 from torchmi.io.pairs import folder_name
 from torchmi.io.tables import write_table
 from torchmi.io.text import read_text
@@ -103,12 +100,6 @@ def new_group_folder(
         for image, result in zip(images, results, strict=True):
             if image["folder"]:
                 _save_member(result, folder / str(image["folder"]), warp=head["kind"] == "template")
-
-
-def write_image(image: Image, path: Path, like: Path | None = None) -> None:
-    """A group's image under a path without a suffix: a TIFF if it is a picture, and else a NIfTI `like` another."""
-    suffix = ".tif" if image.grid.picture else ".nii.gz"
-    save(image, path.with_name(path.name + suffix), space=header_notes(like).get("space", 1))
 
 
 def _file_of(result: Result) -> str | None:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from torchmi.groups.group import Group
 from torchmi.groups.members import Member
 from torchmi.groups.poses import translation
-from torchmi.groups.run import Found
+from torchmi.groups.run import Found, Run
 from torchmi.image import Grid, Image, apply_matrix
 from torchmi.results.result import Result
-from torchmi.settings import Settings
 
 
 def typical_axes(grids: Sequence[Grid]) -> np.ndarray:
@@ -31,21 +32,28 @@ def typical_axes(grids: Sequence[Grid]) -> np.ndarray:
     return axes
 
 
-def grid_over(grids: Sequence[Grid], poses: np.ndarray, axes: np.ndarray, share: float = 1.0) -> Grid:
-    """A grid with these (D, D) voxel steps, on each side of which a `share` of the posed grids end inside."""
-    undo = np.linalg.inv(poses)
-    corners = np.array([apply_matrix(back, grid.corners) for grid, back in zip(grids, undo, strict=True)])
-    corners = corners @ np.linalg.inv(axes).T
-    low, high = np.quantile(corners.min(1), 1 - share, 0), np.quantile(corners.max(1), share, 0)
+def grid_over(grids: Sequence[Grid], poses: np.ndarray, axes: np.ndarray) -> Grid:
+    """The least grid with these (D, D) voxel steps that holds all the posed grids."""
+    corners = [apply_matrix(back, grid.corners) for grid, back in zip(grids, np.linalg.inv(poses), strict=True)]
+    indices = np.vstack(corners) @ np.linalg.inv(axes).T
+    return _between(indices.min(0), indices.max(0), axes, grids[0])
+
+
+def typical_grid(grids: Sequence[Grid], poses: np.ndarray) -> Grid:
+    """A grid with the median voxels, place and size of the posed grids. Their turned corners do not widen it."""
+    axes, centres, halves = typical_axes(grids), [], []
+    for grid, back in zip(grids, np.linalg.inv(poses), strict=True):
+        centres.append(np.linalg.solve(axes, apply_matrix(back, grid.centre)))
+        sides = np.linalg.solve(axes, (back @ grid.affine)[:-1, :-1]) * (np.array(grid.shape) - 1)
+        halves.append(np.linalg.norm(sides, axis=1) / 2)
+    centre, half = np.median(centres, 0), np.median(halves, 0)
+    return _between(centre - half, centre + half, axes, grids[0])
+
+
+def _between(low: np.ndarray, high: np.ndarray, axes: np.ndarray, like: Grid) -> Grid:
     affine = translation(axes @ low)
     affine[:-1, :-1] = axes
-    shape = np.maximum(np.rint(high - low), 0).astype(int) + 1
-    return Grid(tuple(shape), affine, grids[0].picture, grids[0].calibrated)
-
-
-def shared_grid(grids: Sequence[Grid], poses: np.ndarray, share: float) -> Grid:
-    """The grid that all the images have, or else one over them."""
-    return grids[0] if all(map(grids[0].matches, grids)) else grid_over(grids, poses, typical_axes(grids), share)
+    return Grid(tuple(np.rint(high - low).astype(int) + 1), affine, like.picture, like.calibrated)
 
 
 def from_first_pixel(grid: Grid) -> tuple[Grid, np.ndarray]:
@@ -54,10 +62,22 @@ def from_first_pixel(grid: Grid) -> tuple[Grid, np.ndarray]:
     return replace(grid, affine=np.linalg.inv(shift) @ grid.affine), shift
 
 
-def result_of(member: Member, found: Found, fixed: Image, settings: Settings, field: Grid | None = None) -> Result:
-    """A member's result in the world of `fixed`, on whose grid any field lies unless another is given."""
-    sources = {"moving": member.source} if isinstance(member.source, Path) else {}
-    transform, evidence = found.transform(field or fixed.grid), dict(found.evidence)
-    result = Result(transform, fixed, member.deferred, settings, [], "ok", found.reason, evidence, sources)
-    result.status = "doubtful" if found.reason else "ok"
-    return result
+def group_of(
+    run: Run,
+    image: Image,
+    members: Sequence[Member],
+    found: Sequence[Found],
+    fixed: Sequence[Image],
+    draw: Callable[[Group], Any],
+    write: Callable[[Group, Path], None],
+    lattice: Grid | None = None,
+) -> Group:
+    """The group with each member's result, in the world of its `fixed` image. Fields lie on that, or on `lattice`."""
+    results = []
+    for member, own, target in zip(members, found, fixed, strict=True):
+        result = Result(own.transform(lattice or target.grid), target, member.deferred, run.settings)
+        result.status, result.reason, result.evidence = "doubtful" if own.reason else "ok", own.reason, {**own.evidence}
+        result.sources = {"moving": member.source} if isinstance(member.source, Path) else {}
+        results.append(result)
+    failed = [index for index, each in enumerate(found) if each.failed]
+    return Group(run.kind, image, results, [each.name for each in members], failed, draw=draw, write=write)

@@ -10,7 +10,9 @@ from typing import TYPE_CHECKING
 from torchmi.groups.folder import check_folder, new_group_folder
 from torchmi.image import Image
 from torchmi.io.files import PathLike, expanded
+from torchmi.io.images import save
 from torchmi.io.layout import REPORT
+from torchmi.io.nifti import header_notes
 from torchmi.results.outcome import Status
 from torchmi.results.result import Result
 
@@ -77,6 +79,12 @@ class Group:
 
     def __repr__(self) -> str:
         return f"Group({self.kind} of {len(self.results)} images, shape={self.image.grid.shape}, {self.reason or 'ok'})"
+
+
+def write_image(group: Group, folder: Path, like: Path | None = None) -> None:
+    """A group's image, named after its kind: a TIFF if it is a picture, and else a NIfTI in the space of `like`."""
+    suffix = ".tif" if group.image.grid.picture else ".nii.gz"
+    save(group.image, folder / (group.kind + suffix), space=header_notes(like).get("space", 1))
 
 
 def _some(names: Iterable[str]) -> str:

@@ -22,6 +22,8 @@ from torchmi.io.files import expanded, stem_of
 from torchmi.io.images import ImageLike, as_array, as_image, load
 from torchmi.io.pictures import with_pixel_size
 from torchmi.io.voxels import pick_channel
+from torchmi.results.resample import resample
+from torchmi.transforms.base import Transform
 
 T = TypeVar("T")
 
@@ -63,6 +65,7 @@ class Member:
         grid: where it lies. One that cannot be read has another member's.
         digest: of its voxels and their grid.
         size: in bytes.
+        channels: how many it has, or 0 for no axis of channels.
         problem: why it cannot be read, or does not belong with the others.
         is_blank: whether all its voxels are equal.
         reading: the keywords of `load`.
@@ -73,6 +76,7 @@ class Member:
     grid: Grid
     digest: str = ""
     size: int = 0
+    channels: int = 0
     problem: str | None = None
     is_blank: bool = False
     reading: dict[str, Any] = field(default_factory=dict)
@@ -84,8 +88,9 @@ class Member:
         voxels = as_array(image)
         known = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
         is_blank = not known.size or known.min() == known.max()
-        size = as_array(image.original or image).nbytes
-        return cls(name, image, image.grid, fingerprint(voxels, image.grid), size, None, is_blank, memory=memory)
+        whole, digest = image.original or image, fingerprint(voxels, image.grid)
+        size, channels = as_array(whole).nbytes, len(whole.channels or ())
+        return cls(name, image, image.grid, digest, size, channels, None, is_blank, memory=memory)
 
     @property
     def image(self) -> Image:
@@ -99,6 +104,10 @@ class Member:
     def deferred(self) -> Image:
         """`image`, unread until it is used; zeros if it cannot be."""
         return Deferred(self.grid, partial(_zeros, self.grid) if self.problem else partial(getattr, self, "image"))
+
+    def deferred_on(self, transform: Transform, grid: Grid) -> Image:
+        """`image` through a transform, once it is used."""
+        return Deferred(grid, partial(resample, self.deferred, transform, grid), keep=True)
 
     @property
     def whole(self) -> Image:
@@ -172,12 +181,12 @@ def listed(images: Iterable[ImageLike], what: str, least: int = 2) -> list[Image
 
 
 def read_members(
-    images: Sequence[ImageLike], reading: dict[str, Any], memory: Memory, advance: Callable[[float], None]
+    images: Sequence[ImageLike], names: Sequence[str], reading: dict[str, Any], memory: Memory, advance: Callable[[float], None]
 ) -> list[Member]:
     """Look at each image once. One that cannot be read, or is unlike the rest, gets a `problem`."""
     found: list[Member] = []
     unknown = Grid((1, 1), np.eye(3))
-    for source, name in zip(images, _names(images), strict=True):
+    for source, name in zip(images, names, strict=True):
         advance(len(found) / len(images))
         try:
             found.append(_read(source, name, reading, memory))
@@ -217,7 +226,17 @@ def _alike(members: list[Member]) -> list[Member]:
     return [replace(each, grid=usual) if each.problem else each for each in members]
 
 
-def _names(images: Sequence[ImageLike]) -> list[str]:
+def with_one_layout(members: Sequence[Member]) -> list[Member]:
+    """The members, with a problem for each that cannot share an array with the rest."""
+    usual = Counter(each.channels for each in members if each.is_usable).most_common(1)[0][0]
+    said = "it has {} channels, and the others {}".format
+    return [
+        each if each.problem or each.channels == usual else replace(each, problem=said(each.channels or 1, usual or 1))
+        for each in members
+    ]
+
+
+def names_of(images: Sequence[ImageLike]) -> list[str]:
     """Each file's stem, after as many of its folders as tell them apart; an index for what is no file."""
     paths = {i: expanded(each).absolute() for i, each in enumerate(images) if isinstance(each, str | os.PathLike)}
     named: dict[int, str] = {}

@@ -19,7 +19,7 @@ from torchmi import __version__
 from torchmi.errors import InputError
 from torchmi.groups import folder
 from torchmi.groups.group import Group
-from torchmi.groups.members import Member, Memory, fingerprint, read_members
+from torchmi.groups.members import Member, Memory, fingerprint, names_of, read_members
 from torchmi.image import Grid
 from torchmi.io.files import PathLike, expanded, writing
 from torchmi.io.images import ImageLike
@@ -37,7 +37,7 @@ from torchmi.settings import Progress, Settings
 from torchmi.transforms.base import Chain, Transform
 from torchmi.transforms.deformable import Displacement, dense_displacement
 from torchmi.transforms.linear import Affine, Rigid, Similarity, Translation
-from torchmi.transforms.matrices import is_linear
+from torchmi.transforms.matrices import is_linear, steps_of
 from torchmi.transforms.projective import layer_for
 from torchmi.workflows.workers import check_workers, failure_of, settle, using_threads
 
@@ -79,15 +79,31 @@ class Found(NamedTuple):
     failed: bool = False
 
     @classmethod
-    def of(cls, result: Result, grid: Grid | None = None) -> Found:
-        """With any deformation sampled on `grid`, by default the fixed image's."""
-        matrix, field = result.matrix, None
+    def of(cls, result: Result, grid: Grid | None = None, matrix: np.ndarray | None = None) -> Found:
+        """With any deformation sampled on `grid`, and split before `matrix`. By default both are the result's."""
+        (first, *rest), field = steps_of(result.transform), None
+        is_split, matrix = matrix is None and all(map(is_linear, rest)), result.matrix if matrix is None else matrix
         if not is_linear(result.transform):
+            # One layer is sampled far faster than a chain.
+            bend = first if is_split else Chain(result.transform, layer_for(np.linalg.inv(matrix)))
             with torch.no_grad():
-                bend = Chain(result.transform, layer_for(np.linalg.inv(matrix)))
                 field = dense_displacement(bend, grid or result.fixed.grid).cpu().numpy()
         error = getattr(result, "uncertainty", None)
         return cls(matrix, field, result.reason, result.evidence | ({} if error is None else {"uncertainty": error}))
+
+    @classmethod
+    def unusable(cls, member: Member, matrix: np.ndarray) -> Found:
+        """What stands in for the registration of an image that has a flaw."""
+        return cls(matrix, None, member.flaw, failed=bool(member.problem))
+
+    @staticmethod
+    def counted(found: Sequence[Found], members: Sequence[Member]) -> list[int]:
+        """The indices of the sound registrations; of the doubtful ones too if they are the most."""
+        placed = [index for index, each in enumerate(found) if members[index].is_usable and not each.failed]
+        if not placed:
+            raise InputError(f"no image can be registered; {members[0].name}: {found[0].reason}")
+        sound = [index for index in placed if not found[index].reason]
+        return sound if 2 * len(sound) > len(placed) else placed
 
     def transform(self, grid: Grid) -> Transform:
         """As layers, given the field's grid."""
@@ -166,16 +182,17 @@ class Run:
         self._used: set[str] = set()
         self._inputs: list[Path] = []
 
-    def read(self, images: Sequence[ImageLike], until: float = 0.05, **reading: Any) -> list[Member]:
-        """The members, by the share `until` of all the work."""
-        members = read_members(images, self.reading | reading, self.memory, self._advance("reading", until))
+    def read(self, images: Sequence[ImageLike], named_from: int = 0, **reading: Any) -> list[Member]:
+        """The members. Their names tell apart those from an index on."""
+        names = [""] * named_from + names_of(images[named_from:])
+        members = read_members(images, names, self.reading | reading, self.memory, self._advance("reading", 0.05))
         self._job += [each.source if isinstance(each.source, Path) else each for each in members]
         self._inputs += [each.source for each in members if isinstance(each.source, Path)]
         return members
 
-    def begin(self, members: Sequence[Member], *inputs: Path) -> None:
+    def begin(self, members: Sequence[Member], *inputs: PathLike) -> None:
         """Refuse the output folder now, if it would be refused after the work. `inputs` are spared too."""
-        self._inputs += inputs
+        self._inputs += [expanded(each).absolute() for each in inputs]
         if self._output:
             may_replace = self._options.get("overwrite") or folder.job_of(self._output) == fingerprint(self._job)
             folder.check_folder(self._output, self.kind, [each.name for each in members], self._inputs, may_replace)

@@ -14,9 +14,8 @@ import torch
 from scipy import ndimage
 
 from torchmi.errors import InputError
-from torchmi.groups.folder import write_image
-from torchmi.groups.frames import from_first_pixel, result_of, shared_grid
-from torchmi.groups.group import Group
+from torchmi.groups.frames import from_first_pixel, group_of, typical_grid
+from torchmi.groups.group import Group, write_image
 from torchmi.groups.members import Member, listed
 from torchmi.groups.poses import centring
 from torchmi.groups.report import draw_template
@@ -27,17 +26,16 @@ from torchmi.io.images import ImageLike, as_array
 from torchmi.results.resample import resample
 from torchmi.settings import Settings, TransformName
 from torchmi.transforms.base import Chain
-from torchmi.transforms.deformable import dense_displacement, mix_components
+from torchmi.transforms.deformable import Displacement
 from torchmi.transforms.projective import layer_for
-from torchmi.transforms.warp import warp
 
-_ROUNDS = {False: 2, True: 4}
+_ROUNDS = {False: 2, True: 3}
 # Across the small copies by which the most typical image is found.
 _THUMBNAIL = 12
 # A level with fewer samples costs next to nothing, and has too few to follow a shape.
 _FEWEST_SAMPLES = 20_000
-import os
-X = lambda k, d: type(d)(os.environ.get(k, d))
+# An image differs from an average by half the variance by which it differs from another image.
+_SMOOTHNESS = 0.5
 
 
 def build_template(
@@ -48,7 +46,7 @@ def build_template(
     Args:
         images: files or images, 2-D or 3-D, on any grids and intensity scales.
         transform: as for `register`, but not "projective". With a linear kind, only the pose is averaged.
-        rounds: how often every image is registered to the last average; by default 4, or 2 for a linear kind.
+        rounds: how often every image is registered to the last average; by default 3, or 2 for a linear kind.
         **options: the [keywords of all groups](groups.md#what-they-share), and the fields of `Settings`.
 
     Returns:
@@ -68,57 +66,43 @@ def build_template(
 
     first = linear_settings(settings, settings.linear_kind)
     found = run.each("first poses", [partial(_fit, first, typical, each, None) for each in usable], ndim, 0.15)
-    counted = _counted(found, usable)
+    counted = Found.counted(found, usable)
     poses = np.array([each.matrix for each in found])
     poses = poses @ centring(poses[counted], np.array([each.grid.centre for each in usable])[counted])
-    grid = shared_grid([usable[index].grid for index in counted], poses[counted], 0.5)
+    grids = [usable[index].grid for index in counted]
+    grid = grids[0] if all(map(grids[0].matches, grids)) else typical_grid(grids, poses[counted])
     found = [each._replace(matrix=pose) for each, pose in zip(found, poses, strict=True)]
     for done in range(rounds):
         template = Member.of(_average(usable, found, counted, levels, grid), run.memory)
         now = _for_round(settings, grid, rounds - done - 1)
-        steps = [partial(_fit, now, template, *each) for each in zip(usable, found, strict=True)]
+        starts = [None if each.reason else each.matrix for each in found]
+        steps = [partial(_fit, now, template, *each) for each in zip(usable, starts, strict=True)]
         found = run.each(f"round {done + 1} of {rounds}", steps, ndim, 0.15 + 0.8 * (done + 1) / rounds)
-        counted = _counted(found, usable)
+        counted = Found.counted(found, usable)
         found = _centred(found, counted, grid, np.array([usable[index].grid.centre for index in counted]))
 
     final, shift = from_first_pixel(grid)
     image = _average(usable, found, counted, levels, grid).placed(final)
     by_member = {member: each._replace(matrix=each.matrix @ shift) for member, each in zip(usable, found, strict=True)}
-    found = [by_member.get(each) or Found(shift, None, each.flaw, failed=bool(each.problem)) for each in members]
-    results = [result_of(*each, image, settings) for each in zip(members, found, strict=True)]
-    failed = [index for index, each in enumerate(found) if each.failed]
-    write = partial(_write, typical.source if isinstance(typical.source, Path) else None)
-    names = [each.name for each in members]
-    return run.finish(Group("template", image, results, names, failed, draw=draw_template, write=write))
+    found = [by_member.get(each) or Found.unusable(each, shift) for each in members]
+    write = partial(write_image, like=typical.source if isinstance(typical.source, Path) else None)
+    return run.finish(group_of(run, image, members, found, [image] * len(members), draw_template, write))
 
 
-def _write(like: Path | None, group: Group, folder: Path) -> None:
-    write_image(group.image, folder / group.kind, like)
-
-
-def _fit(settings: Settings, template: Member, member: Member, last: Found | None) -> Found:
-    """Register an image, from where the last round left it if that was sound."""
-    if last is None or last.reason:
-        return Found.of(register_members(settings, template, member)[0])
-    if X("SCRATCH", 0):
-        last = last._replace(field=None)
-    return Found.of(register_members(replace(settings, search="none"), template, member, last.transform(template.grid))[0])
+def _fit(settings: Settings, template: Member, member: Member, start: np.ndarray | None) -> Found:
+    """Register an image from the pose that the last round found. Its deformation would only hold it back."""
+    settings = settings if start is None else replace(settings, search="none")
+    return Found.of(register_members(settings, template, member, start)[0])
 
 
 def _for_round(settings: Settings, grid: Grid, rounds_left: int) -> Settings:
-    """The first averages are blurred, so their finest level would tell nothing."""
-    if not settings.is_deformable or rounds_left < X("FULL", 2) or settings.samples or settings.step:
+    """A round that only makes the next average needs neither the finest level nor a flow."""
+    if not settings.is_deformable:
         return settings
-    return replace(settings, samples=max(int(np.prod(grid.shape)) >> grid.ndim, _FEWEST_SAMPLES))
-
-
-def _counted(found: Sequence[Found], members: Sequence[Member]) -> list[int]:
-    """The images that make up the template."""
-    placed = [index for index, each in enumerate(found) if not each.failed]
-    if not placed:
-        raise InputError(f"no image can be registered; {members[0].name}: {found[0].reason}")
-    sound = [index for index in placed if not found[index].reason]
-    return sound if 2 * len(sound) > len(placed) else placed
+    settings = replace(settings, smoothness=_SMOOTHNESS * settings.smoothness)
+    if not rounds_left or settings.samples or settings.step:
+        return settings
+    return replace(settings, transform="bspline", samples=max(int(np.prod(grid.shape)) >> grid.ndim, _FEWEST_SAMPLES))
 
 
 def _levels(image: Image) -> tuple[float, float]:
@@ -162,10 +146,7 @@ def _average(members: Sequence[Member], found: Sequence[Found], counted: list[in
     if not count.all():
         nearest = tuple(ndimage.distance_transform_edt(count == 0, return_distances=False, return_indices=True))
         total, count = total[nearest], count[nearest]
-    mean = total / np.maximum(count, 1)
-    if X("SHARP", 0.0):
-        mean = mean + np.float32(X("SHARP", 0.0)) * (mean - ndimage.gaussian_filter(mean, 1.0))
-    return Image(dark + (bright - dark) * mean, grid)
+    return Image(dark + (bright - dark) * total / np.maximum(count, 1), grid)
 
 
 @torch.no_grad()

@@ -18,7 +18,8 @@ STANDS_OUT = 5.0
 
 _FEWEST = 5
 # Figures are compared as ratios. However alike a cohort is, sampling alone moves them by about this much.
-_LEAST_SPREAD = 0.05
+# The overlap is a count of samples, and steadier.
+_LEAST_SPREAD = dict.fromkeys(FIGURES, 0.05) | {"overlap": 0.02}
 # As a share of the usual figure; anything less, zero too, is as bad.
 _LEAST_RATIO = 1e-3
 _DEVIATIONS_PER_MAD = 1.4826
@@ -53,7 +54,7 @@ def outliers(cohort: Sequence[dict[str, float]]) -> list[Outlier | None]:
         if len(values) < _FEWEST or not (usual := np.median(values)) > 0:
             continue
         ratios = np.log(np.maximum(values / usual, _LEAST_RATIO))
-        deviations = ratios / max(_DEVIATIONS_PER_MAD * np.median(np.abs(ratios)), _LEAST_SPREAD)
+        deviations = ratios / max(_DEVIATIONS_PER_MAD * np.median(np.abs(ratios)), _LEAST_SPREAD[name])
         scores = np.maximum(bad_side * deviations, 0) if bad_side else np.abs(deviations)
         for index, score in zip(indices, scores.tolist(), strict=True):
             if (worst := found[index]) is None or score > worst.score:

@@ -1,0 +1,138 @@
+"""Stacking serial sections into a volume."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from torchmi.errors import InputError
+from torchmi.groups.frames import from_first_pixel, grid_over, group_of, typical_axes
+from torchmi.groups.group import Group, write_image
+from torchmi.groups.members import Member, listed, with_one_layout
+from torchmi.groups.neighbours import linear_poses
+from torchmi.groups.poses import centring
+from torchmi.groups.report import draw_sections
+from torchmi.groups.run import Found, Run, linear_settings, register_members
+from torchmi.groups.stacks import Stack, is_one_stack
+from torchmi.image import Grid, Image
+from torchmi.io.images import ImageLike
+from torchmi.io.voxels import parse_spacing
+from torchmi.results.resample import resample
+from torchmi.settings import Settings, TransformName
+from torchmi.spline.pyramid import coarse_grid
+from torchmi.transforms.projective import layer_for
+from torchmi.transforms.regularisers import folded_share
+
+# In sections. What changes more quickly along the stack is taken for distortion, and the rest for anatomy.
+_SMOOTHING = 2.0
+# A bend is kept at every other pixel, or at no more than so many along a side.
+_MOST_ACROSS = 512
+
+
+def align_sections(
+    images: ImageLike | Iterable[ImageLike],
+    transform: TransformName = "rigid",
+    *,
+    reference: int | None = None,
+    thickness: float | str | None = None,
+    **options: Any,
+) -> Group:
+    """Align each section to its neighbours, and stack them.
+
+    A section that is blank, torn or upside down is doubtful, and the sections on either side are aligned across it.
+
+    Args:
+        images: 2-D files or images in their order, or one stack of them. The sections of a picture or an array lie
+            along its first axis, and those of any other volume along its axis with the thickest voxels.
+        transform: a linear kind, but not "projective"; or "bspline" or "velocity" for rigid, and then bent.
+        reference: the index of a section that keeps its pose. By default they keep their mean pose.
+        thickness: from one section to the next, in mm or with a unit as in "50nm"; for pictures without a pixel
+            size, in pixels. By default a stack's own, or else the size of a pixel.
+        **options: the [keywords of all groups](groups.md#what-they-share), and the fields of `Settings`.
+
+    Returns:
+        A group whose `image` is the volume, with all channels. Its results are 2-D.
+    """
+    run = Run("sections", transform, options, reference, thickness)
+    step = None if thickness is None else float(parse_spacing(thickness, 1)[0])
+    stack = Stack.read(images, run.reading) if is_one_stack(images) else None  # type: ignore[arg-type]
+    sections: Any = stack.sections() if stack else images
+    members = with_one_layout(run.read(listed(sections, "sections")))
+    if members[0].grid.ndim != 2:
+        raise InputError("sections are 2-D; give one stack, or a list of 2-D images")
+    if reference is not None and not (isinstance(reference, Integral) and -len(members) <= reference < len(members)):
+        raise InputError(f"reference must be the index of one of the {len(members)} sections, not {reference!r}")
+    run.begin(members, *([images] if isinstance(images, str | os.PathLike) else []))
+
+    settings, until = run.settings, 0.4 if run.settings.is_deformable else 0.9
+    first = linear_settings(settings, "rigid" if settings.is_deformable else settings.transform)
+    found, sound = linear_poses(run, first, members, until)
+    poses, grids = np.array([each.matrix for each in found]), [members[index].grid for index in sound]
+    if reference is None:
+        poses = poses @ centring(poses[sound], np.array([grid.centre for grid in grids]))
+    elif reference % len(members) in sound:
+        poses = poses @ np.linalg.inv(poses[reference])
+    else:
+        raise InputError(f"section {reference} cannot be the reference: {found[reference].reason}")
+    grid = grids[0] if all(map(grids[0].matches, grids)) else grid_over(grids, poses[sound], typical_axes(grids))
+    grid, shift = from_first_pixel(grid)
+    found = [each._replace(matrix=pose @ shift) for each, pose in zip(found, poses, strict=True)]
+    lattice = coarse_grid(grid, max(2, max(grid.shape) / _MOST_ACROSS) * grid.spacing.min())
+    if settings.is_deformable:
+        found = _bent(run, members, found, sound, grid, lattice)
+
+    planes = [None if each.problem else partial(_plane, each, own, grid, lattice) for each, own in zip(members, found, strict=True)]
+    volume = (stack or Stack.of_planes(grid)).filled(planes, grid, step)
+    # Each result's fixed image is the nearest sound section, as aligned.
+    nearest = [min(sound, key=lambda other: (other == index, abs(other - index))) for index in range(len(members))]
+    fixed = [members[other].deferred_on(found[other].transform(lattice), grid) for other in nearest]
+    draw = partial(draw_sections, stack.axis if stack else 0)
+    return run.finish(group_of(run, volume, members, found, fixed, draw, write_image, lattice))
+
+
+def _plane(member: Member, found: Found, grid: Grid, lattice: Grid) -> tuple[Image, Image]:
+    return member.whole, resample(member.whole, found.transform(lattice), grid)
+
+
+def _bent(run: Run, members: Sequence[Member], found: list[Found], sound: list[int], grid: Grid, lattice: Grid) -> list[Found]:
+    """Follow each point from section to section, and move it to where a smooth path has it.
+
+    To follow it all the way would straighten the anatomy too.
+    """
+    steps = [
+        partial(_bend, run.settings, members[i], found[i].matrix, members[j], found[j].matrix, grid, lattice)
+        for i, j in itertools.pairwise(sound)
+    ]
+    bends, found = run.each("bending", steps, 2, 0.9), list(found)
+    still = np.zeros((2, *lattice.shape), np.float32)
+    paths = list(itertools.accumulate((still if b.reason or b.field is None else b.field for b in bends), initial=still))
+    places = np.array(sound)
+    for rank, index in enumerate(sound):
+        near = np.flatnonzero(np.abs(places - index) <= 3 * _SMOOTHING)
+        # A line and not a mean, or the first and last sections would be drawn towards the others.
+        roots = np.exp(-(((places[near] - index) / _SMOOTHING) ** 2) / 4)
+        weights = np.linalg.pinv(np.column_stack([roots, roots * (places[near] - index)]))[0] * roots
+        field = sum((np.float32(w) * (paths[rank] - paths[k]) for w, k in zip(weights, near, strict=True)), still)
+        bent, own = found[index]._replace(field=field), bends[max(rank - 1, 0) : rank + 1]
+        if own and all(each.failed for each in own):
+            bent = bent._replace(reason=bent.reason or f"it could not be bent: {own[0].reason}")
+        if folded := float(folded_share(bent.transform(lattice), lattice)):
+            bent = bent._replace(reason=bent.reason or f"its deformation folds at {100 * folded:.2g}% of the pixels")
+        found[index] = bent
+    return found
+
+
+def _bend(
+    settings: Settings, first: Member, start: np.ndarray, second: Member, end: np.ndarray, grid: Grid, lattice: Grid
+) -> Found:
+    """All that is left between two posed sections, as a field in the common world."""
+    fixed = Member.of(resample(first.image, layer_for(start), grid, fill=np.nan), first.memory)
+    result = register_members(replace(settings, search="none"), fixed, second, end)[0]
+    return Found.of(result, lattice, end)
