@@ -77,6 +77,7 @@ def group_of(
     for member, own, target in zip(members, found, fixed, strict=True):
         result = Result(own.transform(lattice or target.grid), target, member.deferred, run.settings)
         result.status, result.reason, result.evidence = "doubtful" if own.reason else "ok", own.reason, {**own.evidence}
+        result.uncertainty = result.evidence.pop("uncertainty", None)
         result.sources = {"moving": member.source} if isinstance(member.source, Path) else {}
         results.append(result)
     failed = [index for index, each in enumerate(found) if each.failed]

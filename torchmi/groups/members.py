@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
+import threading
 import warnings
 from collections import Counter, OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Sequence
@@ -35,20 +36,21 @@ class Memory:
 
     def __init__(self) -> None:
         self._kept: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
-        self._size = 0
+        self._size, self._lock = 0, threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memory, ()
 
     def get(self, key: Hashable, size: int, make: Callable[[], T]) -> T:
         """What `make` gives, of about `size` bytes."""
-        if key not in self._kept:
-            self._kept[key] = make(), size
-            self._size += size
-        self._kept.move_to_end(key)
-        while self._size > _MOST_KEPT_BYTES and len(self._kept) > 1:
-            self._size -= self._kept.popitem(last=False)[1][1]
-        return self._kept[key][0]
+        with self._lock:
+            if key not in self._kept:
+                self._kept[key] = make(), size
+                self._size += size
+            self._kept.move_to_end(key)
+            while self._size > _MOST_KEPT_BYTES and len(self._kept) > 1:
+                self._size -= self._kept.popitem(last=False)[1][1]
+            return self._kept[key][0]
 
     def clear(self) -> None:
         self._kept.clear()
@@ -64,7 +66,7 @@ class Member:
         source: its file, or the image itself.
         grid: where it lies. One that cannot be read has another member's.
         digest: of its voxels and their grid.
-        size: in bytes.
+        dtype: of its voxels.
         channels: how many it has, or 0 for no axis of channels.
         problem: why it cannot be read, or does not belong with the others.
         is_blank: whether all its voxels are equal.
@@ -75,7 +77,7 @@ class Member:
     source: Path | Image
     grid: Grid
     digest: str = ""
-    size: int = 0
+    dtype: np.dtype = np.dtype(np.uint8)  # noqa: RUF009
     channels: int = 0
     problem: str | None = None
     is_blank: bool = False
@@ -89,16 +91,15 @@ class Member:
         known = voxels[np.isfinite(voxels)] if voxels.dtype.kind == "f" else voxels
         is_blank = not known.size or known.min() == known.max()
         whole, digest = image.original or image, fingerprint(voxels, image.grid)
-        size, channels = as_array(whole).nbytes, len(whole.channels or ())
-        return cls(name, image, image.grid, digest, size, channels, None, is_blank, memory=memory)
+        dtype, channels = as_array(whole).dtype, len(whole.channels or ())
+        return cls(name, image, image.grid, digest, dtype, channels, None, is_blank, memory=memory)
 
     @property
     def image(self) -> Image:
         """The channel that is registered; `whole` has all."""
         if isinstance(path := self.source, Image):
             return path.placed(self.grid)
-        with warnings.catch_warnings(action="ignore"):  # They were given when it was first read.
-            return self.memory.get(self._key, self.size, lambda: load(path, **self.reading)).placed(self.grid)
+        return self.memory.get(self._key, self.size, partial(_read_again, path, self.reading)).placed(self.grid)
 
     @property
     def deferred(self) -> Image:
@@ -122,6 +123,11 @@ class Member:
     def flaw(self) -> str | None:
         """Why it cannot be registered."""
         return self.problem or ("it is blank" if self.is_blank else None)
+
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return math.prod(self.grid.shape) * self.dtype.itemsize * (1 + self.channels)
 
     @property
     def _key(self) -> Hashable:
@@ -148,6 +154,11 @@ class Deferred(Image):
 
     def placed(self, grid: Grid) -> Image:
         return self._made.placed(grid)
+
+
+def _read_again(path: Path, reading: dict[str, Any]) -> Image:
+    with warnings.catch_warnings(action="ignore"):  # They were given the first time.
+        return load(path, **reading)
 
 
 def _zeros(grid: Grid) -> Image:

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from torchmi.groups.members import Member
-from torchmi.groups.poses import Link, parts_of, solve_poses, translation
+from torchmi.groups.poses import Link, centring, parts_of, solve_poses, translation, without_drift
 from torchmi.groups.run import Found, Run, register_members
 from torchmi.registration.prepare.correlator import agreement
 from torchmi.settings import Settings
@@ -49,6 +49,7 @@ def linear_poses(run: Run, settings: Settings, members: Sequence[Member], until:
     found = _solved(settings, members, sound, links)
     for anchor, index in strays:
         found[index] = _damaged(found[anchor].matrix, links[anchor, index], flipped[anchor, index])
+        found[index] = found[index]._replace(evidence=_figures(found[index]))
     for index in _turned(found, sound):
         found[index] = found[index]._replace(reason=found[index].reason or "it lay upside down, and is turned back")
     for index, member in enumerate(members):
@@ -61,12 +62,17 @@ def linear_poses(run: Run, settings: Settings, members: Sequence[Member], until:
 def _link(settings: Settings, fixed: Member, moving: Member, mirrored: bool) -> Found:
     mirror = translation(moving.grid.centre) @ np.diag([-1.0, 1, 1]) @ translation(-fixed.grid.centre)
     result, pair = register_members(settings, fixed, moving, mirror if mirrored else None)
-    found = Found.of(result)
-    return found._replace(evidence=found.evidence | {"match": agreement(pair, found.matrix)[0]})
+    result.evidence["match"] = agreement(pair, result.matrix)[0]
+    return Found.of(result)
 
 
 def _match(link: Found) -> float:
     return link.evidence.get("match", 0.0)
+
+
+def _figures(link: Found) -> dict[str, float]:
+    """Those of a link that describe a section too."""
+    return {name: link.evidence[name] for name in ("match", "significance") if name in link.evidence}
 
 
 def _strong(links: Links) -> list[tuple[int, int]]:
@@ -90,18 +96,26 @@ def _solved(settings: Settings, members: Sequence[Member], sound: list[int], lin
     breaks = [(i, j) for i, j in itertools.pairwise(sound) if parts[i] != parts[j]]
     used = []
     for first, second in trusted + breaks:
-        grid, error = members[first].grid, _ERROR * pixel * (second - first) ** POWER
+        grid, error = members[first].grid, _ERROR * pixel * (second - first) ** 2
         used.append(Link(first, second, links[first, second].matrix, (grid.corners + grid.centre) / 2, error))
     solution = solve_poses(len(members), 2, used, settings.transform, _TOLERANCE * pixel)
     kept = {link[:2] for link, is_kept in zip(used, solution.kept, strict=True) if is_kept}
-    found = {sound[0]: Found(solution.poses[sound[0]], evidence=links[sound[0], sound[1]].evidence if sound[1:] else {})}
-    for before, index in itertools.pairwise(sound):
-        link, reason = links[before, index], None
+    poses = solution.poses[sound]
+    poses = poses @ centring(poses, centres := np.array([members[index].grid.centre for index in sound]))
+    if chain := [links[pair] for pair in itertools.pairwise(sound)]:
+        # An error bar cannot see that two sections differ. How far the loops stay open shows that.
+        open_by = [miss for link, miss in zip(used, solution.misses, strict=True) if link.second - link.first == 2]
+        stated = np.median([np.nan_to_num(link.evidence.get("uncertainty", pixel), posinf=pixel) for link in chain])
+        errors = max(stated, np.median(open_by or 0), 1e-3 * pixel) * np.diff(sound)
+        poses = without_drift(poses, errors, settings.transform, centres.mean(0), members[sound[0]].grid.radius)
+    found = {sound[0]: Found(poses[0], evidence=_figures(chain[0]) if chain else {})}
+    for (before, index), link, pose in zip(itertools.pairwise(sound), chain, poses[1:], strict=True):
+        reason = None
         if (before, index) in breaks:
             reason = f"the stack may be broken between it and {members[before].name}: {link.reason}"
         elif (before, index) not in kept and not link.reason:
             reason = f"its link to {members[before].name} contradicts the links across them"
-        found[index] = Found(solution.poses[index], None, reason, link.evidence)
+        found[index] = Found(pose, None, reason, _figures(link))
     return found
 
 
@@ -122,4 +136,3 @@ def _turned(found: dict[int, Found], sound: list[int]) -> list[int]:
     angles = np.abs(np.angle(turns * np.mean(turns / np.abs(turns).clip(1e-9)).conj()))
     is_orderly = np.mean(angles < np.pi / 4) > 2 / 3
     return [index for index, angle in zip(sound, angles, strict=True) if is_orderly and angle > np.pi / 2]
-POWER = 2

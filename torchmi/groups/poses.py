@@ -104,6 +104,22 @@ def centring(poses: np.ndarray, centres: np.ndarray) -> np.ndarray:
     return matrix
 
 
+def without_drift(poses: np.ndarray, errors: np.ndarray, kind: str, centre: np.ndarray, radius: float) -> np.ndarray:
+    """A chain's centred poses, less the slow change that its N - 1 links' `errors` explain better than chance does.
+
+    The errors add up along a chain, while each image was laid down afresh. This is the most probable split of the two.
+    """
+    ndim = len(centre)
+    frame = translation(centre) @ np.diag([*[radius] * ndim, 1.0])
+    generators = _generators(kind, ndim)
+    moves = (np.linalg.inv(frame) @ poses @ frame - np.eye(ndim + 1)).reshape(len(poses), -1)
+    moves = moves @ np.linalg.pinv(generators.reshape(len(generators), -1))
+    moves -= moves.mean(0)
+    steps = sparse.diags([-radius / errors, radius / errors], [0, 1], (len(errors), len(poses)))
+    drifts = [spsolve((each.var() * steps.T @ steps + sparse.eye(len(poses))).tocsc(), each) for each in moves.T]
+    return poses @ frame @ linalg.expm(-np.tensordot(np.transpose(drifts), generators, 1)) @ np.linalg.inv(frame)
+
+
 def translation(shift: np.ndarray) -> np.ndarray:
     """The matrix that adds a (D,) shift."""
     matrix = np.eye(len(shift) + 1)

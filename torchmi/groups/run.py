@@ -25,6 +25,7 @@ from torchmi.io.files import PathLike, expanded, writing
 from torchmi.io.images import ImageLike
 from torchmi.io.voxels import Channel
 from torchmi.registration import decide
+from torchmi.registration.confidence.status import RUNNERS_UP, judge
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.parts import own_autograd
 from torchmi.registration.prepare.inputs import SIDES
@@ -32,6 +33,7 @@ from torchmi.registration.prepare.pair import Pair
 from torchmi.registration.prepare.pyramid import ImagePyramid
 from torchmi.registration.prepare.source import InMemory
 from torchmi.registration.register import Call
+from torchmi.registration.stages import freedom_of
 from torchmi.results.result import Result
 from torchmi.settings import Progress, Settings
 from torchmi.transforms.base import Chain, Transform
@@ -44,7 +46,7 @@ from torchmi.workflows.workers import check_workers, failure_of, settle, using_t
 _READING = "channel", "spacing", "series", "axes", "max_voxels"
 _FOR_MATRICES = (
     *("search", "measure", "histogram", "optimizer", "multiscale", "scale_weights"),
-    *("levels", "bins", "samples", "step", "degree", "device", "seed"),
+    *("levels", "bins", "samples", "step", "degree", "device", "seed", "max_shift"),
 )
 # Of a prepared image: its levels, their views and its features.
 _BYTES_PER_VOXEL = 24
@@ -88,7 +90,7 @@ class Found(NamedTuple):
             bend = first if is_split else Chain(result.transform, layer_for(np.linalg.inv(matrix)))
             with torch.no_grad():
                 field = dense_displacement(bend, grid or result.fixed.grid).cpu().numpy()
-        error = getattr(result, "uncertainty", None)
+        error = result.uncertainty
         return cls(matrix, field, result.reason, result.evidence | ({} if error is None else {"uncertainty": error}))
 
     @classmethod
@@ -120,8 +122,11 @@ def linear_settings(settings: Settings, kind: Any) -> Settings:
     return Settings(kind, **{name: getattr(settings, name) for name in _FOR_MATRICES})
 
 
-def register_members(settings: Settings, fixed: Member, moving: Member, initial: Any = None) -> tuple[Result, Pair]:
-    """`register`, for which each image is prepared only if it has not lately been."""
+def register_members(settings: Settings, fixed: Member, moving: Member, initial: Any = None, lenient: bool = True) -> tuple[Result, Pair]:
+    """`register`, for which each image is prepared only if it has not lately been.
+
+    Members differ in shape, so unless it is told not to be `lenient`, a matrix is judged as one before a deformation.
+    """
     options: Any = {each.name: getattr(settings, each.name) for each in fields(settings)} | {"initial": initial}
     call = Call(options.pop("transform"), options)
     cleaning = decide.cleaning(call.settings, call.parts)
@@ -138,7 +143,14 @@ def register_members(settings: Settings, fixed: Member, moving: Member, initial:
             return pyramid
 
         pair = Pair(prepared(0, fixed), prepared(1, moving))
-        return call.run(inputs, Terms(pair, call.settings, call.parts), lambda *_: None), pair
+        terms = Terms(pair, call.settings, call.parts, has_guess=initial is not None)
+        result = call.run(inputs, terms, lambda *_: None)
+        if lenient and result.reason and not settings.is_deformable:
+            others = {name: result.evidence[name] for name in RUNNERS_UP if name in result.evidence}
+            views, freedom = decide.robust_views(terms, result.matrix), freedom_of(settings)
+            if not judge(terms.using(transform="bspline"), views, result.matrix, freedom, others).reason:
+                result.status, result.reason = "ok", None
+        return result, pair
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,6 @@ from torchmi.groups.frames import from_first_pixel, grid_over, group_of, typical
 from torchmi.groups.group import Group, write_image
 from torchmi.groups.members import Member, listed, with_one_layout
 from torchmi.groups.neighbours import linear_poses
-from torchmi.groups.poses import centring
 from torchmi.groups.report import draw_sections
 from torchmi.groups.run import Found, Run, linear_settings, register_members
 from torchmi.groups.stacks import Stack, is_one_stack
@@ -75,12 +74,10 @@ def align_sections(
     first = linear_settings(settings, "rigid" if settings.is_deformable else settings.transform)
     found, sound = linear_poses(run, first, members, until)
     poses, grids = np.array([each.matrix for each in found]), [members[index].grid for index in sound]
-    if reference is None:
-        poses = poses @ centring(poses[sound], np.array([grid.centre for grid in grids]))
-    elif reference % len(members) in sound:
+    if reference is not None:
+        if reference % len(members) not in sound:
+            raise InputError(f"section {reference} cannot be the reference: {found[reference].reason}")
         poses = poses @ np.linalg.inv(poses[reference])
-    else:
-        raise InputError(f"section {reference} cannot be the reference: {found[reference].reason}")
     grid = grids[0] if all(map(grids[0].matches, grids)) else grid_over(grids, poses[sound], typical_axes(grids))
     grid, shift = from_first_pixel(grid)
     found = [each._replace(matrix=pose @ shift) for each, pose in zip(found, poses, strict=True)]
