@@ -1,6 +1,6 @@
 """Other tools on a group of files. Each needs only its own packages, so it can run in an environment of its own.
 
-python benchmarks/group_peers.py TOOL FOLDER reads FOLDER/job.json, and leaves its answer and seconds in FOLDER/found.npz.
+python benchmarks/group_peers.py TOOL FOLDER reads FOLDER/job.json, and answers in FOLDER/found.npz.
 """
 
 import json

@@ -45,7 +45,9 @@ def by_peer(tool: str, package: str, **job: list) -> tuple[dict, float, dict]:
             return dict(found), float(found["seconds"]), {"processor seconds": float(found["cpu"])}
 
 
-def placed(case: str, files: list[Path], stage: np.ndarray, truth: np.ndarray, trusted: np.ndarray, peers: bool) -> list[Row]:
+def placed(
+    case: str, files: list[Path], stage: np.ndarray, truth: np.ndarray, trusted: np.ndarray, peers: bool
+) -> list[Row]:
     torchmi.stitch(files[:3], stage[:3])
     group, *times = timed(lambda: torchmi.stitch(files, stage))
     answers = {"torchmi": ([-each.matrix[:2, 2] for each in group.results], *times)}
@@ -94,7 +96,9 @@ def ruined(pixels: np.ndarray, how: str) -> np.ndarray:
     return pixels if how == "torn" else np.full_like(pixels, 255)
 
 
-def section_errors(poses: list[np.ndarray], listed: list[dict], images: list[torchmi.Image], kept: list[int]) -> np.ndarray:
+def section_errors(
+    poses: list[np.ndarray], listed: list[dict], images: list[torchmi.Image], kept: list[int]
+) -> np.ndarray:
     found, true = [], []
     for index in kept:
         points = np.array(list(itertools.product([0.3, 0.5, 0.7], repeat=2))) * images[index].shape[::-1]
@@ -118,7 +122,9 @@ def sections(_: bool) -> None:
             kept = [index for index in range(len(images)) if index not in damage]
             errors = section_errors([each.matrix for each in group.results], listed, images, kept)
             doubtful = sum(each.status != "ok" for each in group.results)
-            rows.append(Row(tool, name, seconds, np.median(errors), figures={"worst": errors.max(), "doubtful": doubtful}))
+            rows.append(
+                Row(tool, name, seconds, np.median(errors), figures={"worst": errors.max(), "doubtful": doubtful})
+            )
         links = [torchmi.register(*pair, kind).matrix for pair in itertools.pairwise(whole)]
         chain = list(itertools.accumulate(links, lambda pose, link: link @ pose, initial=np.eye(3)))
         errors = section_errors(chain, listed, whole, list(range(len(whole))))
@@ -135,7 +141,10 @@ def brains() -> tuple[list[Path], list[Path], Callable]:
     scored = np.loadtxt(folder / "scored_labels.txt", int)
 
     def dice(first: np.ndarray, second: np.ndarray) -> float:
-        both, *own = (np.bincount(each.ravel(), minlength=scored.max() + 1)[scored] for each in (first[first == second], first, second))
+        both, *own = (
+            np.bincount(each.ravel(), minlength=scored.max() + 1)[scored]
+            for each in (first[first == second], first, second)
+        )
         return float(np.mean(2 * both / np.maximum(sum(own), 1)))
 
     scans, labels = ([folder / row[key] for row in listed[:BRAINS]] for key in ("fixed", "fixed_labels"))
@@ -146,18 +155,31 @@ def template(peers: bool) -> None:
     scans, labels, dice = brains()
     torchmi.register(scans[0], scans[1], "velocity", samples=20_000)
     group, seconds, figures = timed(lambda: torchmi.build_template(scans))
-    carried = [np.array(torchmi.apply(*each, labels=True)).astype(int) for each in zip(group.results, labels, strict=True)]
+    carried = [
+        np.array(torchmi.apply(*each, labels=True)).astype(int) for each in zip(group.results, labels, strict=True)
+    ]
     voxels, bends = np.array(group.image), []
     points = group.image.grid.to_world(np.argwhere(voxels > 0.2 * np.percentile(voxels, 99)))
     for result in group.results:
         sent = np.insert(torchmi.apply_to_points(result, points, points_in="fixed"), 3, 1, axis=1)
         bends.append(sent @ np.linalg.lstsq(sent, points)[0] - points)
-    answers = {"torchmi": (carried, seconds, figures | {"mm from the mean shape": np.linalg.norm(np.mean(bends, 0), axis=1).mean()})}
+    answers = {
+        "torchmi": (
+            carried,
+            seconds,
+            figures | {"mm from the mean shape": np.linalg.norm(np.mean(bends, 0), axis=1).mean()},
+        )
+    }
     if peers:
         found, *times = by_peer("ants", "ants", files=scans, labels=labels)
         answers["ants"] = found["labels"], *times
     rows = [
-        Row(tool, seconds=seconds, dice=np.mean([dice(*pair) for pair in itertools.combinations(maps, 2)]), figures=figures)
+        Row(
+            tool,
+            seconds=seconds,
+            dice=np.mean([dice(*pair) for pair in itertools.combinations(maps, 2)]),
+            figures=figures,
+        )
         for tool, (maps, seconds, figures) in answers.items()
     ]
     save("groups", "template", rows, f"{BRAINS} brains at 2 mm. Dice is the mean between their labels on the template.")

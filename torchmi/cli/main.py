@@ -19,6 +19,10 @@ _COMMANDS = {
     "apply": "carry an image, labels or points through a result",
     "convert": "write a transform for ITK, ANTs, FSL, FreeSurfer or AFNI",
     "batch": "register every pair in a table",
+    "template": "average many images in their average shape",
+    "segment": "label an image from labelled ones",
+    "sections": "stack serial sections into a volume",
+    "stitch": "blend overlapping tiles into a mosaic",
     "evaluate": "score a batch by its labels and landmarks",
     "fit": "train a registration network",
     "check": "compare a device's kernels with the reference, and time them",
@@ -67,7 +71,7 @@ def run() -> NoReturn:
     # Importing torch makes millions of objects that never become garbage; scanning them is wasted time.
     gc.set_threshold(1_000_000)
     status = main()
-    if sys.argv[1:2] in (["batch"], ["fit"]):
+    if sys.argv[1:2] in (["batch"], ["fit"], ["template"], ["segment"], ["sections"], ["stitch"]):
         # Their worker processes and loggers are cleaned up at exit.
         sys.exit(status)
     # Every file is closed by now, and unloading torch would take a third of a second.

@@ -95,6 +95,16 @@ def add_registration(parser: Parser) -> None:
     parser.flag("config", f"{configs}; flags override it", metavar="FILE")
     for name, help in _FILES.items():
         parser.flag(name, help, metavar="CHECKPOINT" if name == "model" else "FILE")
+    add_settings(parser)
+    add_reading(parser)
+    for name in _FOR_ONE_IMAGE:
+        parser.flag(name, "--{1} for the {0} image alone".format(*name.split("_")), metavar="VALUE")
+    parser.switch("no_report", "do not draw report.png")
+    parser.switch("quiet", "print only warnings and errors", "-q")
+
+
+def add_settings(parser: Parser, **defaults: Any) -> None:
+    """The fields of `Settings`, some with other defaults."""
     described = dict(re.findall(r"(?m)^    (\w+): (.*(?:\n {5,}.*)*)", cleandoc(Settings.__doc__ or "")))
     details: dict[str, Any]
     for field in fields(Settings):
@@ -106,13 +116,10 @@ def add_registration(parser: Parser) -> None:
             details = {"type": bool, "nargs": "?", "const": True, "metavar": "true|false"}
         else:
             details = {"type": field.type}
-        default = "" if field.default is None else f" (default: {field.default})"
-        parser.flag(field.name, help + default, default=field.default, **details)
-    add_reading(parser)
-    for name in _FOR_ONE_IMAGE:
-        parser.flag(name, "--{1} for the {0} image alone".format(*name.split("_")), metavar="VALUE")
-    parser.switch("no_report", "do not draw report.png")
-    parser.switch("quiet", "print only warnings and errors", "-q")
+        default = defaults.get(field.name, field.default)
+        parser.flag(
+            field.name, help + ("" if default is None else f" (default: {default})"), default=default, **details
+        )
 
 
 def parse_registration(parser: Parser, argv: Sequence[str]) -> Namespace:

@@ -7,22 +7,37 @@ import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from torchmi.errors import InputError
-from torchmi.groups.members import Member
+from torchmi.groups.members import Member, is_paged
 from torchmi.groups.overlaps import shared_box
-from torchmi.image import Grid, apply_matrix
+from torchmi.image import Grid
 from torchmi.io.images import ImageLike, as_array, as_image, load
-from torchmi.io.tiled.boxes import Box, cropped, whole
+from torchmi.io.tiled.boxes import Box, cropped
 
-Light = Callable[[tuple[int, ...], Box], np.ndarray]
-"""From a tile's shape and a box of it to the light there, as an array that broadcasts to (*box, C). Its mean is 1."""
+
+class Light(NamedTuple):
+    """What a camera adds to every voxel, and how evenly it is lit.
+
+    Args:
+        gain: from a tile's shape and a box of it to an array that broadcasts to (*box, C). Its mean is 1.
+        dark: for all channels, or each.
+    """
+
+    gain: Callable[[tuple[int, ...], Box], np.ndarray]
+    dark: float | np.ndarray = 0.0
+
+    def evened(self, values: np.ndarray, shape: tuple[int, ...], box: Box) -> np.ndarray:
+        """The (*box, C) values of a tile of this shape, as under even light."""
+        return (values - self.dark) / self.gain(shape, box) + self.dark
+
 
 _MOST_PAIRS, _SAMPLES = 200, 300
+_DARK_LEVELS, _REWEIGHTINGS = 11, 8
 # Against the mean square of the terms: what the overlaps do not show, such as the second axis of one row, stays even.
 _RIDGE = 1e-4
 
@@ -34,7 +49,7 @@ def flat_field_of(
     pairs: Sequence[tuple[int, int]],
     reading: dict[str, Any],
 ) -> Light | None:
-    """The light that `stitch` is asked to divide by, given the tiles' poses and the pairs that are known to meet."""
+    """The light that `stitch` is asked to divide by, given the tiles' poses and the pairs that overlap."""
     if choice is False or choice is None:
         return None
     if choice is True:
@@ -47,7 +62,7 @@ def flat_field_of(
             raise InputError(f"a flat field of shape {image.shape} does not fit {tile.name}, of {tile.whole.shape}")
     if not (np.isfinite(values) & (values > 0)).all():
         raise InputError("a flat field must be above 0 everywhere")
-    return partial(_measured, values / values.mean(tuple(range(image.ndim))))
+    return Light(partial(_measured, values / values.mean(tuple(range(image.ndim)))))
 
 
 def _measured(values: np.ndarray, _: tuple[int, ...], box: Box) -> np.ndarray:
@@ -56,8 +71,7 @@ def _measured(values: np.ndarray, _: tuple[int, ...], box: Box) -> np.ndarray:
 
 def _plane(grid: Grid) -> tuple[int, int]:
     """The array axes of the camera's sensor."""
-    is_paged = grid.picture or np.array_equal(grid.affine, np.eye(grid.ndim + 1))
-    return (grid.ndim - 2, grid.ndim - 1) if is_paged else (0, 1)
+    return (grid.ndim - 2, grid.ndim - 1) if is_paged(grid) else (0, 1)
 
 
 def _terms(indices: Sequence[np.ndarray], shape: tuple[int, ...], axes: tuple[int, int]) -> list[np.ndarray]:
@@ -86,11 +100,12 @@ def _estimated(tiles: Sequence[Member], poses: np.ndarray, pairs: Sequence[tuple
         rows.append(near - far)
         ratios.append(np.stack([a, b]))
     if not rows:
-        warnings.warn("no two tiles are linked, so the illumination is unknown and stays as it is", stacklevel=4)
+        warnings.warn("no two usable tiles overlap, so the illumination is unknown and stays as it is", stacklevel=4)
         return None
     terms, values = np.vstack(rows), np.hstack(ratios)
-    weights = np.transpose([_fitted(terms, *values[..., channel]) for channel in range(values.shape[-1])])
-    return partial(_modelled, weights.astype(np.float32), _plane(tiles[pairs[0][0]].grid))
+    weights, darks = zip(*(_fitted(terms, each) for each in np.moveaxis(values, -1, 0)), strict=True)
+    gain = partial(_modelled, np.array(weights, np.float32).T, _plane(tiles[pairs[0][0]].grid))
+    return Light(gain, np.array(darks, np.float32))
 
 
 def _sampled(tile: Member, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,15 +119,21 @@ def _sampled(tile: Member, grid: Grid, points: np.ndarray) -> tuple[np.ndarray, 
     return values, np.transpose(_terms(list(indices), grid.shape, _plane(tile.grid)))
 
 
-def _fitted(terms: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The terms' weights, by least absolute differences of the values, so that dark noise and dust count little."""
-    valid = (first > 0) & (second > 0)
+def _fitted(terms: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """The terms' weights and the dark level under which (2, P) values differ least, by absolute differences."""
+    valid = (values > 0).all(0)
     if np.count_nonzero(valid) < _SAMPLES / 2:
-        return np.zeros(terms.shape[1])
-    terms, ratios, levels = terms[valid], np.log(first[valid] / second[valid]), np.sqrt(first[valid] * second[valid])
-    trust = levels
-    for _ in range(10):
-        normal = terms.T * trust @ terms
-        weights = np.linalg.solve(normal + (_RIDGE * np.trace(normal) + 1e-12) * np.eye(len(normal)), terms.T * trust @ ratios)
-        trust = levels / np.hypot(ratios - terms @ weights, 0.01)
-    return weights
+        return np.zeros(terms.shape[1]), 0.0
+    terms, values, trials = terms[valid], values[:, valid], []
+    for dark in np.linspace(0, np.quantile(values, 0.01), _DARK_LEVELS):
+        lit = np.maximum(values - dark, 1e-6 * values.max())
+        ratios, levels = np.log(lit[0] / lit[1]), np.sqrt(lit[0] * lit[1])
+        trust = levels
+        for _ in range(_REWEIGHTINGS):
+            normal = terms.T * trust @ terms
+            ridge = (_RIDGE * np.trace(normal) + 1e-12) * np.eye(len(normal))
+            weights = np.linalg.solve(normal + ridge, terms.T * trust @ ratios)
+            trust = levels / np.hypot(ratios - terms @ weights, 0.01)
+        half = np.exp(terms @ weights / 2)
+        trials.append((np.abs(lit[0] / half - lit[1] * half).mean(), weights, dark))
+    return min(trials, key=lambda trial: trial[0])[1:]

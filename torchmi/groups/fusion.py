@@ -67,7 +67,9 @@ def fuse_labels(
     group = segment(target, atlas_images, atlas_labels, transform, **options)
     for index, (name, result) in enumerate(zip(group.names, group.results, strict=True)):
         if result.reason:
-            warnings.warn(f"atlas {name} {'failed' if index in group.failed else 'is doubtful'}: {result.reason}", stacklevel=2)
+            warnings.warn(
+                f"atlas {name} {'failed' if index in group.failed else 'is doubtful'}: {result.reason}", stacklevel=2
+            )
     return group.image
 
 
@@ -130,7 +132,9 @@ def _weights(target: np.ndarray, warped: np.ndarray) -> np.ndarray:
         np.where(known, (each - each[known].mean()) / (each[known].std() or 1), 0).astype(np.float32)
         for each in (target, warped)
     )
-    shares = {width: ndimage.gaussian_filter(known.astype(np.float32), width).clip(1e-6) for width in (_FITTED, _AVERAGED)}
+    shares = {
+        width: ndimage.gaussian_filter(known.astype(np.float32), width).clip(1e-6) for width in (_FITTED, _AVERAGED)
+    }
 
     def mean(values: np.ndarray, width: float = _FITTED) -> np.ndarray:
         return ndimage.gaussian_filter(values * known, width) / shares[width]

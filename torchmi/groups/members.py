@@ -147,10 +147,10 @@ class Deferred(Image):
         self._kept = made if self._keep else None
         return made
 
-    data = property(attrgetter("_made.data"))  # type: ignore[assignment]
-    channels = property(attrgetter("_made.channels"))  # type: ignore[assignment]
-    original = property(attrgetter("_made.original"))  # type: ignore[assignment]
-    metadata = property(attrgetter("_made.metadata"))  # type: ignore[assignment]
+    data = property(attrgetter("_made.data"))
+    channels = property(attrgetter("_made.channels"))
+    original = property(attrgetter("_made.original"))
+    metadata = property(attrgetter("_made.metadata"))
 
     def placed(self, grid: Grid) -> Image:
         return self._made.placed(grid)
@@ -182,6 +182,11 @@ def fingerprint(*things: Any) -> str:
     return digest.hexdigest()[:32]
 
 
+def is_paged(grid: Grid) -> bool:
+    """Whether its axes are ([pages,] rows, columns), as those of a picture or an array are, and not (x, y[, z])."""
+    return grid.picture or np.array_equal(grid.affine, np.eye(grid.ndim + 1))
+
+
 def listed(images: Iterable[ImageLike], what: str, least: int = 2) -> list[ImageLike]:
     """The images of a group as a list."""
     if isinstance(images, str | os.PathLike) or not isinstance(images, Iterable):
@@ -192,7 +197,11 @@ def listed(images: Iterable[ImageLike], what: str, least: int = 2) -> list[Image
 
 
 def read_members(
-    images: Sequence[ImageLike], names: Sequence[str], reading: dict[str, Any], memory: Memory, advance: Callable[[float], None]
+    images: Sequence[ImageLike],
+    names: Sequence[str],
+    reading: dict[str, Any],
+    memory: Memory,
+    advance: Callable[[float], None],
 ) -> list[Member]:
     """Look at each image once. One that cannot be read, or is unlike the rest, gets a `problem`."""
     found: list[Member] = []

@@ -14,9 +14,9 @@ from torchmi.groups.flat_field import Light
 from torchmi.groups.members import Member
 from torchmi.groups.overlaps import shared_box
 from torchmi.groups.stacks import in_dtype
-from torchmi.image import Grid, Image, apply_matrix
+from torchmi.image import Grid, Image
 from torchmi.io.images import as_array
-from torchmi.io.tiled.boxes import Box, cells, coarse_level, cropped, inside, shrunk, whole
+from torchmi.io.tiled.boxes import Box, cells, coarse_level, cropped, shrunk, whole
 from torchmi.io.tiled.canvas import Canvas
 from torchmi.io.tiled.writer import write_tiled
 from torchmi.io.voxels import check_size, opaque
@@ -35,13 +35,16 @@ class Mosaic:
         tiles: with equally many channels.
         poses: (N, D+1, D+1), from the grid's world to each tile's.
         grid: of the mosaic.
-        light: what each tile is divided by.
+        light: which is evened out in each tile.
     """
 
     def __init__(self, tiles: Sequence[Member], poses: np.ndarray, grid: Grid, light: Light | None) -> None:
         self.grid, self._light = grid, light
         # Each tile's voxels in the mosaic's world.
-        self._grids = [replace(tile.grid, affine=np.linalg.solve(pose, tile.grid.affine)) for tile, pose in zip(tiles, poses, strict=True)]
+        self._grids = [
+            replace(tile.grid, affine=np.linalg.solve(pose, tile.grid.affine))
+            for tile, pose in zip(tiles, poses, strict=True)
+        ]
         corners = np.array([grid.to_indices(each.corners) for each in self._grids])
         self._tiles, self._low, self._high = tiles, corners.min(1) - 0.5, corners.max(1) + 0.5
         like = next((each for each in tiles if each.is_usable), tiles[0]).whole
@@ -96,7 +99,7 @@ class Mosaic:
         if (shown := opaque(tile)) is not None:
             values[~shown[box]] = np.nan
         if self._light is not None:
-            values /= self._light(tile.grid.shape, box)
+            values = self._light.evened(values, tile.grid.shape, box)
         return Image(shrunk(values, factors), coarse_level(grid, factors)) if max(factors) > 1 else Image(values, grid)
 
 

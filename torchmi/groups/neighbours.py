@@ -29,7 +29,9 @@ _FEWEST_IN_A_RUN = 3
 _ERROR, _TOLERANCE = 0.5, 4.0
 
 
-def linear_poses(run: Run, settings: Settings, members: Sequence[Member], until: float) -> tuple[list[Found], list[int]]:
+def linear_poses(
+    run: Run, settings: Settings, members: Sequence[Member], until: float
+) -> tuple[list[Found], list[int]]:
     """Each section's pose in one world, and the indices of the sections that make up the stack."""
 
     def linked(label: str, pairs: list[tuple[int, int]], share: float, mirrored: bool = False) -> Links:
@@ -38,9 +40,7 @@ def linear_poses(run: Run, settings: Settings, members: Sequence[Member], until:
 
     usable = [index for index, each in enumerate(members) if each.is_usable]
     links = linked("linking", [(i, j) for k, i in enumerate(usable) for j in usable[k + 1 : k + 1 + _REACH]], 0.9)
-    parts = parts_of(len(usable), np.searchsorted(usable, _strong(links)))
-    sizes = np.bincount(parts)
-    sound = [index for index, part in zip(usable, parts, strict=True) if sizes[part] >= min(_FEWEST_IN_A_RUN, sizes[0])]
+    sound = _sound(usable, links)
     # From the nearest sound section to each damaged one.
     strays = [(min(sound, key=lambda i: abs(i - index)), index) for index in usable if index not in sound]
     links |= linked("bridging", [pair for pair in (*itertools.pairwise(sound), *strays) if pair not in links], 0.95)
@@ -73,6 +73,21 @@ def _match(link: Found) -> float:
 def _figures(link: Found) -> dict[str, float]:
     """Those of a link that describe a section too."""
     return {name: link.evidence[name] for name in ("match", "significance") if name in link.evidence}
+
+
+def _sound(usable: list[int], links: Links) -> list[int]:
+    def joined(pairs: set[tuple[int, int]]) -> list[int]:
+        parts = parts_of(len(usable), np.searchsorted(usable, sorted(pairs)))
+        sizes = np.bincount(parts)
+        return [
+            index for index, part in zip(usable, parts, strict=True) if sizes[part] >= min(_FEWEST_IN_A_RUN, sizes[0])
+        ]
+
+    strong, direct = set(_strong(links)), set(itertools.pairwise(usable))
+    surely = set(joined(strong & direct))
+    # Longer links vary more, so none speaks for a section that a sound neighbour has rejected.
+    rejected = {one for pair in direct - strong for one, other in (pair, pair[::-1]) if other in surely} - surely
+    return joined({pair for pair in strong if pair in direct or rejected.isdisjoint(pair)})
 
 
 def _strong(links: Links) -> list[tuple[int, int]]:
@@ -124,7 +139,9 @@ def _damaged(anchor: np.ndarray, link: Found, mirrored: Found) -> Found:
     if not mirrored.reason and _STRONG * _match(mirrored) > _match(link):
         return mirrored._replace(matrix=mirrored.matrix @ anchor, reason="it lay face down, and is mirrored back")
     if link.reason:
-        return link._replace(matrix=anchor, reason=link.reason if link.failed else f"it matches no neighbour: {link.reason}")
+        return link._replace(
+            matrix=anchor, reason=link.reason if link.failed else f"it matches no neighbour: {link.reason}"
+        )
     said = "it matches its neighbours much less than they match each other: it may be torn, folded or out of order"
     return link._replace(matrix=link.matrix @ anchor, reason=said)
 

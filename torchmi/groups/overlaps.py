@@ -39,14 +39,16 @@ def linked_poses(
     for (i, j), each in zip(pairs, found, strict=True):
         error = math.hypot(each.evidence.get("uncertainty", math.inf), _LEAST_ERROR * voxel)
         if each.reason or not math.isfinite(error):
-            doubts[i] = doubts[j] = each.reason
+            doubts[i] = doubts[j] = f"no neighbour matches it within a max_shift of {settings.max_shift:.3g}"
         else:
-            links.append(Link(i, j, each.matrix, cropped(grids[i], shared_box(grids[i], grids[j], voxel)).corners, error))
+            links.append(
+                Link(i, j, each.matrix, cropped(grids[i], shared_box(grids[i], grids[j], voxel)).corners, error)
+            )
     solution = solve_poses(len(tiles), ndim, links, settings.transform, _TOLERANCE * voxel)
     poses, centres = solution.poses, np.array([grid.centre for grid in grids])
     sizes = np.bincount(solution.parts)
-    for part in (solution.parts == number for number in np.flatnonzero(sizes > 1)):
-        poses[part] = poses[part] @ centring(poses[part], centres[part])
+    for joined in (solution.parts == number for number in np.flatnonzero(sizes > 1)):
+        poses[joined] = poses[joined] @ centring(poses[joined], centres[joined])
 
     misses: list[list[float]] = [[] for _ in tiles]
     dropped = np.zeros(len(tiles), int)
@@ -59,7 +61,7 @@ def linked_poses(
         reason, count = None, len(misses[index])
         if not count:
             why = tile.flaw or ("its links contradict the others" if dropped[index] else doubts.get(index))
-            reason = tile.problem or f"it has no sound link, and keeps its stage position: {why or 'it meets no tile'}"
+            reason = tile.problem or f"it keeps its stage position, because {why or 'it meets no usable tile'}"
         elif part:
             reason = f"it is one of {sizes[part]} tiles with no sound link to the rest, which keep their mean position"
         elif dropped[index] >= count:

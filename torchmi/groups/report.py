@@ -28,7 +28,9 @@ _DOUBT = "firebrick"
 
 def draw_template(group: Group) -> Figure:
     """The template's planes, and the images that fit it least."""
-    figure, (top, bottom) = _page(group, 7, "Below, the images that fit least: the template is magenta, the image green.")
+    figure, (top, bottom) = _page(
+        group, 7, "Below, the images that fit least: the template is magenta, the image green."
+    )
     views = sample_slices(Result(Translation(group.image.ndim), group.image, group.image), []).views
     for axes, view in zip(top.subplots(1, len(views), squeeze=False)[0], views, strict=True):
         _show(axes, view.fixed[::-1], f"{view.name} template")
@@ -40,12 +42,14 @@ def draw_labels(group: Group) -> Figure:
     """The labels over the target, and the atlases that fit it least."""
     from matplotlib import colormaps
 
-    figure, (top, bottom) = _page(group, 7, "Below, the atlases that fit least: the target is magenta, the atlas green.")
+    figure, (top, bottom) = _page(
+        group, 7, "Below, the atlases that fit least: the target is magenta, the atlas green."
+    )
     labels, target = as_array(group.image), _shown(group.results[0].fixed)
     middle = [int(np.median(each)) if len(each) else 0 for each in np.nonzero(labels)]
     ranks = np.searchsorted(np.unique(labels), labels)
     for axis, axes in enumerate(top.subplots(1, 1 if labels.ndim == 2 else 3, squeeze=False)[0]):
-        cut = (*[slice(None)] * axis, middle[axis]) if labels.ndim == 3 else ()
+        cut: Any = (*[slice(None)] * axis, middle[axis]) if labels.ndim == 3 else ()
         grey = target[cut][..., None]
         colours = np.where(labels[cut][..., None] != 0, (grey + colormaps["tab20"](ranks[cut] % 20)[..., :3]) / 2, grey)
         height, width = np.delete(group.image.grid.spacing, axis if cut else [])
@@ -92,7 +96,9 @@ def draw_mosaic(overview: Image, links: Sequence[tuple[int, int, bool]], group: 
     _show(right, shown / 2, "links", sizes[0] / sizes[1])
     colours = ["limegreen" if used else "red" for *_, used in links]
     right.add_collection(LineCollection([places[[i, j], ::-1] for i, j, _ in links], colors=colours), autolim=False)
-    right.plot(*places[[bool(each.reason) for each in group.results], ::-1].T, "x", color="orange", scalex=False, scaley=False)
+    right.plot(
+        *places[[bool(each.reason) for each in group.results], ::-1].T, "x", color="orange", scalex=False, scaley=False
+    )
     return figure
 
 

@@ -122,7 +122,9 @@ def linear_settings(settings: Settings, kind: Any) -> Settings:
     return Settings(kind, **{name: getattr(settings, name) for name in _FOR_MATRICES})
 
 
-def register_members(settings: Settings, fixed: Member, moving: Member, initial: Any = None, lenient: bool = True) -> tuple[Result, Pair]:
+def register_members(
+    settings: Settings, fixed: Member, moving: Member, initial: Any = None, lenient: bool = True
+) -> tuple[Result, Pair]:
     """`register`, for which each image is prepared only if it has not lately been.
 
     Members differ in shape, so unless it is told not to be `lenient`, a matrix is judged as one before a deformation.

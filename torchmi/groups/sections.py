@@ -85,7 +85,10 @@ def align_sections(
     if settings.is_deformable:
         found = _bent(run, members, found, sound, grid, lattice)
 
-    planes = [None if each.problem else partial(_plane, each, own, grid, lattice) for each, own in zip(members, found, strict=True)]
+    planes = [
+        None if each.problem else partial(_plane, each, own, grid, lattice)
+        for each, own in zip(members, found, strict=True)
+    ]
     volume = (stack or Stack.of_planes(grid)).filled(planes, grid, step)
     # Each result's fixed image is the nearest sound section, as aligned.
     nearest = [min(sound, key=lambda other: (other == index, abs(other - index))) for index in range(len(members))]
@@ -98,7 +101,9 @@ def _plane(member: Member, found: Found, grid: Grid, lattice: Grid) -> tuple[Ima
     return member.whole, resample(member.whole, found.transform(lattice), grid)
 
 
-def _bent(run: Run, members: Sequence[Member], found: list[Found], sound: list[int], grid: Grid, lattice: Grid) -> list[Found]:
+def _bent(
+    run: Run, members: Sequence[Member], found: list[Found], sound: list[int], grid: Grid, lattice: Grid
+) -> list[Found]:
     """Follow each point from section to section, and move it to where a smooth path has it.
 
     To follow it all the way would straighten the anatomy too.
@@ -109,7 +114,9 @@ def _bent(run: Run, members: Sequence[Member], found: list[Found], sound: list[i
     ]
     bends, found = run.each("bending", steps, 2, 0.9), list(found)
     still = np.zeros((2, *lattice.shape), np.float32)
-    paths = list(itertools.accumulate((still if b.reason or b.field is None else b.field for b in bends), initial=still))
+    paths = list(
+        itertools.accumulate((still if b.reason or b.field is None else b.field for b in bends), initial=still)
+    )
     places = np.array(sound)
     for rank, index in enumerate(sound):
         near = np.flatnonzero(np.abs(places - index) <= 3 * _SMOOTHING)

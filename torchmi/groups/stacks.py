@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchmi.errors import InputError
+from torchmi.groups.members import is_paged
 from torchmi.image import Grid, Image
 from torchmi.io.images import ImageLike, as_array, as_image, load
 from torchmi.io.pictures import picture_grid, pixel_size, with_pixel_size
@@ -42,8 +43,9 @@ class Stack(NamedTuple):
         if image.ndim != 3 or image.data.ndim != 3 + bool(image.channels):
             advice = "; --axes ZYX or axes= takes a time-lapse for one" if image.ndim == 2 and image.intent else ""
             raise InputError(f"one image must be a 3-D stack of sections, not {image.ndim}-D of {image.shape}{advice}")
-        is_paged = image.grid.picture or np.array_equal(image.affine, np.eye(4))
-        return cls(image.grid, 0 if is_paged else 2 - int(image.grid.spacing[::-1].round(6).argmax()), image)
+        return cls(
+            image.grid, 0 if is_paged(image.grid) else 2 - int(image.grid.spacing[::-1].round(6).argmax()), image
+        )
 
     @classmethod
     def of_planes(cls, plane: Grid) -> Stack:
@@ -55,7 +57,9 @@ class Stack(NamedTuple):
         # An array's world stays its indices, and any other gains a z.
         affine = np.diag([step, 0, 0, 1.0])
         affine[1:3, 1:] = plane.affine[:2]
-        return cls(Grid((1, *plane.shape), affine if np.array_equal(plane.affine, np.eye(3)) else affine[[1, 2, 0, 3]]), 0)
+        return cls(
+            Grid((1, *plane.shape), affine if np.array_equal(plane.affine, np.eye(3)) else affine[[1, 2, 0, 3]]), 0
+        )
 
     def sections(self) -> list[Image]:
         """The 2-D images, with all their channels."""
@@ -66,7 +70,9 @@ class Stack(NamedTuple):
             plane = with_pixel_size(picture_grid(tuple(shape)), sizes[::-1] if self.grid.calibrated else None)
         return [self.image.with_data(each, plane) for each in self.image.data.unbind(self.axis)]
 
-    def filled(self, planes: Sequence[Callable[[], tuple[Image, Image]] | None], plane: Grid, step: float | None) -> Image:
+    def filled(
+        self, planes: Sequence[Callable[[], tuple[Image, Image]] | None], plane: Grid, step: float | None
+    ) -> Image:
         """The volume. Each of `planes` gives a section as it came and on the grid `plane`; None leaves zeros."""
         voxels, like = None, None
         for index, make in enumerate(planes):

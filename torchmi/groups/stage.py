@@ -91,7 +91,9 @@ def grid_steps(count: int, shape: Sequence[int], overlap: float | Sequence[float
     if np.shape(shape) != (2,) or not all(isinstance(each, Integral) and each > 0 for each in shape):
         raise InputError(f"grid must be two whole numbers, (rows, columns); not {shape!r}")
     if shape[0] * shape[1] != count:
-        raise InputError(f"a grid of {shape[0]} rows and {shape[1]} columns needs {shape[0] * shape[1]} tiles, not {count}")
+        raise InputError(
+            f"a grid of {shape[0]} rows and {shape[1]} columns needs {shape[0] * shape[1]} tiles, not {count}"
+        )
     shares = np.ravel(overlap).tolist()
     if len(shares) not in (1, 2) or not all(isinstance(each, Real) and 0 < float(each) < 1 for each in shares):
         raise InputError(f"overlap must be a share of a tile such as 0.1, or one across and one down; not {overlap!r}")

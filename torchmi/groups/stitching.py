@@ -17,7 +17,7 @@ from torchmi.groups.flat_field import flat_field_of
 from torchmi.groups.folder import TILE_CONFIGURATION
 from torchmi.groups.frames import from_first_pixel, grid_over, group_of
 from torchmi.groups.group import Group, write_image
-from torchmi.groups.members import Deferred, Member, listed, with_one_layout
+from torchmi.groups.members import Deferred, is_paged, listed, with_one_layout
 from torchmi.groups.mosaic import Mosaic
 from torchmi.groups.overlaps import linked_poses
 from torchmi.groups.poses import translation
@@ -32,6 +32,8 @@ from torchmi.settings import LinearName
 
 # Of a tile's longest side: further than a stage errs, and about as far as tiles overlap.
 _MAX_SHIFT = 0.1
+# By the number of axes. A link has a few numbers to find, and these place it far better than a lens lets tiles meet.
+_SAMPLES = {2: 4000, 3: 16_000}
 
 
 def stitch(
@@ -87,7 +89,9 @@ def stitch(
     firsts = np.array([each.grid.affine[:-1, -1] for each in members])
     if steps is not None:
         across_and_down = _xyz_axes(usual)[:, :2]
-        stage = steps * np.abs(np.linalg.solve(usual.affine[:-1, :-1], across_and_down).T @ usual.shape) @ across_and_down.T
+        stage = (
+            steps * np.abs(np.linalg.solve(usual.affine[:-1, :-1], across_and_down).T @ usual.shape) @ across_and_down.T
+        )
     else:
         stage = firsts if positions is None else _in_world(positions, unit, usual, len(members))
     if not np.ptp(stage, axis=0).any():
@@ -101,6 +105,8 @@ def stitch(
         for each, move in zip(members, to_stage, strict=True)
     ]
     settings = replace(run.settings, max_shift=run.settings.max_shift or _MAX_SHIFT * max(usual.spacing * usual.shape))
+    if settings.samples is None and settings.step is None:
+        settings = replace(settings, samples=_SAMPLES[usual.ndim])
     found, links = linked_poses(run, settings, placed, 0.8)
     shown = [index for index, each in enumerate(members) if not each.problem]
     poses = np.linalg.solve(to_stage, [each.matrix for each in found])
@@ -108,7 +114,7 @@ def stitch(
     canvas, shift = from_first_pixel(canvas)
     found = [each._replace(matrix=pose) for each, pose in zip(found, poses @ shift, strict=True)]
 
-    light = flat_field_of(flat_field, members, poses, [link[:2] for link in links if link[2]], run.reading)
+    light = flat_field_of(flat_field, members, poses, [link[:2] for link in links], run.reading)
     mosaic = Mosaic([members[index] for index in shown], (poses @ shift)[shown], canvas, light)
     image = Deferred(canvas, mosaic.whole, keep=True)
     draw, write = partial(_draw, mosaic, links), partial(_write, mosaic, zarr)
@@ -117,8 +123,7 @@ def stitch(
 
 def _xyz_axes(grid: Grid) -> np.ndarray:
     """(D, D) the world steps from one voxel to the next along what a viewer shows as x, y and z."""
-    is_paged = grid.picture or np.array_equal(grid.affine, np.eye(grid.ndim + 1))
-    return grid.affine[:-1, :-1][:, :: -1 if is_paged else 1]
+    return grid.affine[:-1, :-1][:, :: -1 if is_paged(grid) else 1]
 
 
 def _in_world(positions: ArrayLike, unit: str | None, grid: Grid, count: int) -> np.ndarray:
@@ -133,7 +138,9 @@ def _in_world(positions: ArrayLike, unit: str | None, grid: Grid, count: int) ->
     if unit in ("px", "pixels"):
         return given @ (_xyz_axes(grid) if grid.picture else grid.affine[:-1, :-1]).T
     if unit is not None and (grid.unit == "px" or not millimetres(unit)):
-        said = "the tiles have no pixel size; --spacing or spacing= gives one" if millimetres(unit) else "it is no length"
+        said = (
+            "the tiles have no pixel size; --spacing or spacing= gives one" if millimetres(unit) else "it is no length"
+        )
         raise InputError(f"the positions cannot be in {unit!r}: {said}")
     return given * (millimetres(unit or "mm") or 1)
 

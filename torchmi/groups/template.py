@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -26,7 +26,6 @@ from torchmi.io.images import ImageLike, as_array
 from torchmi.results.resample import resample
 from torchmi.settings import Settings, TransformName
 from torchmi.transforms.base import Chain
-from torchmi.transforms.deformable import Displacement
 from torchmi.transforms.projective import layer_for
 
 _ROUNDS = {False: 2, True: 3}
@@ -127,12 +126,16 @@ def _most_typical(members: Sequence[Member], levels: np.ndarray) -> Member:
         some = ndimage.uniform_filter(np.nan_to_num((some - dark) / (bright - dark)).clip(0, 1), 4)
         weights = np.abs(some - np.median(some)) + 1e-9
         middle = grid.to_world(np.array(ndimage.center_of_mass(weights)) * steps)
-        thumbnails.append(ndimage.map_coordinates(some, (grid.to_indices(middle + ticks) / steps).T, None, 1, "nearest"))
+        thumbnails.append(
+            ndimage.map_coordinates(some, (grid.to_indices(middle + ticks) / steps).T, None, 1, "nearest")
+        )
     return members[int(np.abs(thumbnails - np.median(thumbnails, 0)).sum(1).argmin())]
 
 
 @torch.no_grad()
-def _average(members: Sequence[Member], found: Sequence[Found], counted: list[int], levels: np.ndarray, grid: Grid) -> Image:
+def _average(
+    members: Sequence[Member], found: Sequence[Found], counted: list[int], levels: np.ndarray, grid: Grid
+) -> Image:
     """Each voxel's mean over the images that show it, on one intensity scale."""
     total, count = np.zeros(grid.shape, np.float32), np.zeros(grid.shape, np.float32)
     for index in counted:
@@ -153,9 +156,10 @@ def _average(members: Sequence[Member], found: Sequence[Found], counted: list[in
 def _centred(found: Sequence[Found], counted: list[int], grid: Grid, centres: np.ndarray) -> list[Found]:
     """The same registrations from a template of the mean pose and shape, so that on average they do nothing."""
     change = centring(np.array([found[index].matrix for index in counted]), centres)
-    if found[counted[0]].field is None:
+    fields = [field for index in counted if (field := found[index].field) is not None]
+    if not fields:
         return [each._replace(matrix=each.matrix @ change) for each in found]
-    mean = Found(np.eye(len(change)), sum(found[index].field for index in counted) / np.float32(len(counted)))
+    mean = Found(np.eye(len(change)), reduce(np.add, fields) / len(fields))
     there = Chain(layer_for(change), mean.transform(grid).inverse())(grid.points())
     back, centred = layer_for(np.linalg.inv(change)), []
     for each in found:

@@ -47,7 +47,7 @@ def save_transforms(result: Outcome, stage: Path) -> None:
 
 
 @contextmanager
-def new_folder(result: Outcome, folder: Path, overwrite: bool, warp: bool = True, **details: Any) -> Iterator[Path]:
+def new_folder(result: Outcome, folder: Path, overwrite: bool, warp: bool = True, /, **details: Any) -> Iterator[Path]:
     """Yield a place for a result's other files, and add the warped image and result.json to them."""
     layout.check_folder(folder, layout.as_inputs(result.sources.values()), overwrite)
     remove_partial(folder)
