@@ -64,7 +64,7 @@ def build_template(
     typical = _most_typical(usable, levels)
 
     first = linear_settings(settings, settings.linear_kind)
-    found = run.each("first poses", [partial(_fit, first, typical, each, None) for each in usable], ndim, 0.15)
+    found = run.each("first poses", [partial(_fit, first, typical, each) for each in usable], ndim, 0.15)
     counted = Found.counted(found, usable)
     poses = np.array([each.matrix for each in found])
     poses = poses @ centring(poses[counted], np.array([each.grid.centre for each in usable])[counted])
@@ -73,9 +73,9 @@ def build_template(
     found = [each._replace(matrix=pose) for each, pose in zip(found, poses, strict=True)]
     for done in range(rounds):
         template = Member.of(_average(usable, found, counted, levels, grid), run.memory)
-        now = _for_round(settings, grid, rounds - done - 1)
-        starts = [None if each.reason else each.matrix for each in found]
-        steps = [partial(_fit, now, template, *each) for each in zip(usable, starts, strict=True)]
+        # A coarse deformation would hold a fit back, and going on again and again would escape the penalty.
+        now, goes_on = _for_round(settings, grid, done, rounds), settings.is_deformable and 2 < rounds == done + 1
+        steps = [partial(_fit, now, template, *each, goes_on) for each in zip(usable, found, strict=True)]
         found = run.each(f"round {done + 1} of {rounds}", steps, ndim, 0.15 + 0.8 * (done + 1) / rounds)
         counted = Found.counted(found, usable)
         found = _centred(found, counted, grid, np.array([usable[index].grid.centre for index in counted]))
@@ -88,20 +88,25 @@ def build_template(
     return run.finish(group_of(run, image, members, found, [image] * len(members), draw_template, write))
 
 
-def _fit(settings: Settings, template: Member, member: Member, start: np.ndarray | None) -> Found:
-    """Register an image from the pose that the last round found. Its deformation would only hold it back."""
-    settings = settings if start is None else replace(settings, search="none")
+def _fit(settings: Settings, template: Member, member: Member, last: Found | None = None, goes_on: bool = False) -> Found:
+    """Register an image from its `last` pose if that was sound. One that `goes_on` keeps its deformation too."""
+    if last is None or last.reason:
+        return Found.of(register_members(settings, template, member)[0])
+    settings = replace(settings, search="none", levels=1 if goes_on else settings.levels)
+    start = last.transform(template.grid) if goes_on else last.matrix
     return Found.of(register_members(settings, template, member, start)[0])
 
 
-def _for_round(settings: Settings, grid: Grid, rounds_left: int) -> Settings:
-    """A round that only makes the next average needs neither the finest level nor a flow."""
+def _for_round(settings: Settings, grid: Grid, done: int, rounds: int) -> Settings:
+    """The first average is too blurred for the finest level, and only the last round needs the slower flow."""
     if not settings.is_deformable:
         return settings
     settings = replace(settings, smoothness=_SMOOTHNESS * settings.smoothness)
-    if not rounds_left or settings.samples or settings.step:
+    if done + 1 == rounds:
         return settings
-    return replace(settings, transform="bspline", samples=max(int(np.prod(grid.shape)) >> grid.ndim, _FEWEST_SAMPLES))
+    if not (done or settings.samples or settings.step):
+        settings = replace(settings, samples=max(int(np.prod(grid.shape)) >> grid.ndim, _FEWEST_SAMPLES))
+    return settings if getattr(settings, "symmetric", False) else replace(settings, transform="bspline")
 
 
 def _levels(image: Image) -> tuple[float, float]:
