@@ -33,6 +33,8 @@ nav:
       - tutorials/doubtful.md
       - tutorials/deformable.md
       - tutorials/microscopy.md
+      - tutorials/template.md
+      - tutorials/mosaic.md
       - tutorials/training_loop.md
       - tutorials/train_network.md
       - tutorials/own_parts.md
@@ -45,6 +47,7 @@ nav:
       - dicom.md
       - microscopy.md
       - cohorts.md
+      - groups.md
       - methods.md
       - extending.md
   - In PyTorch:

@@ -61,6 +61,14 @@ def check_microscopy(names, printed):
     np.testing.assert_allclose(saved.grid.spacing, 0.001)
 
 
+def check_mosaic(names, printed):
+    assert names["errors"].max() < 0.2 and [each.status for each in names["group"].results].index("doubtful") == 8
+
+
+def check_template(names, printed):
+    assert names["group"].status == "ok" and names["middle"] == pytest.approx(1.44, abs=0.12)
+
+
 def check_own_parts(names, printed):
     affine, *lenses = (errors.mean() for errors in names["errors"].values())
     assert affine > 1 > 0.2 > max(lenses) and names["result"].status == "ok"

@@ -15,6 +15,7 @@ HEADINGS = {
     "settings": "Registration",
     "optim": "Registration",
     "results": "Results",
+    "groups": "Groups of images",
     "similarity": "Losses",
     "transforms": "Transforms",
     "image": "Images and files",

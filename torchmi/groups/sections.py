@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -18,16 +16,14 @@ from torchmi.groups.group import Group, write_image
 from torchmi.groups.members import Member, listed, with_one_layout
 from torchmi.groups.neighbours import linear_poses
 from torchmi.groups.report import draw_sections
-from torchmi.groups.run import Found, Run, linear_settings, register_members
+from torchmi.groups.run import Found, Run, linear_settings
 from torchmi.groups.stacks import Stack, is_one_stack
 from torchmi.image import Grid, Image
 from torchmi.io.images import ImageLike
 from torchmi.io.voxels import parse_spacing
 from torchmi.results.resample import resample
-from torchmi.settings import Settings, TransformName
+from torchmi.settings import TransformName
 from torchmi.spline.pyramid import coarse_grid
-from torchmi.transforms.projective import layer_for
-from torchmi.transforms.regularisers import folded_share
 
 # In sections. What changes more quickly along the stack is taken for distortion, and the rest for anatomy.
 _SMOOTHING = 2.0
@@ -60,7 +56,10 @@ def align_sections(
         A group whose `image` is the volume, with all channels. Its results are 2-D.
     """
     run = Run("sections", transform, options, reference, thickness)
-    step = None if thickness is None else float(parse_spacing(thickness, 1)[0])
+    try:
+        step = None if thickness is None else float(parse_spacing(thickness, 1)[0])
+    except InputError:
+        raise InputError(f"thickness must be a positive length, such as 0.02 or '50nm'; not {thickness!r}") from None
     stack = Stack.read(images, run.reading) if is_one_stack(images) else None  # type: ignore[arg-type]
     sections: Any = stack.sections() if stack else images
     members = with_one_layout(run.read(listed(sections, "sections")))
@@ -99,44 +98,3 @@ def align_sections(
 
 def _plane(member: Member, found: Found, grid: Grid, lattice: Grid) -> tuple[Image, Image]:
     return member.whole, resample(member.whole, found.transform(lattice), grid)
-
-
-def _bent(
-    run: Run, members: Sequence[Member], found: list[Found], sound: list[int], grid: Grid, lattice: Grid
-) -> list[Found]:
-    """Follow each point from section to section, and move it to where a smooth path has it.
-
-    To follow it all the way would straighten the anatomy too.
-    """
-    steps = [
-        partial(_bend, run.settings, members[i], found[i].matrix, members[j], found[j].matrix, grid, lattice)
-        for i, j in itertools.pairwise(sound)
-    ]
-    bends, found = run.each("bending", steps, 2, 0.9), list(found)
-    still = np.zeros((2, *lattice.shape), np.float32)
-    paths = list(
-        itertools.accumulate((still if b.reason or b.field is None else b.field for b in bends), initial=still)
-    )
-    places = np.array(sound)
-    for rank, index in enumerate(sound):
-        near = np.flatnonzero(np.abs(places - index) <= 3 * _SMOOTHING)
-        # A line and not a mean, or the first and last sections would be drawn towards the others.
-        roots = np.exp(-(((places[near] - index) / _SMOOTHING) ** 2) / 4)
-        weights = np.linalg.pinv(np.column_stack([roots, roots * (places[near] - index)]))[0] * roots
-        field = sum((np.float32(w) * (paths[rank] - paths[k]) for w, k in zip(weights, near, strict=True)), still)
-        bent, own = found[index]._replace(field=field), bends[max(rank - 1, 0) : rank + 1]
-        if own and all(each.failed for each in own):
-            bent = bent._replace(reason=bent.reason or f"it could not be bent: {own[0].reason}")
-        if folded := float(folded_share(bent.transform(lattice), lattice)):
-            bent = bent._replace(reason=bent.reason or f"its deformation folds at {100 * folded:.2g}% of the pixels")
-        found[index] = bent
-    return found
-
-
-def _bend(
-    settings: Settings, first: Member, start: np.ndarray, second: Member, end: np.ndarray, grid: Grid, lattice: Grid
-) -> Found:
-    """All that is left between two posed sections, as a field in the common world."""
-    fixed = Member.of(resample(first.image, layer_for(start), grid, fill=np.nan), first.memory)
-    result = register_members(replace(settings, search="none"), fixed, second, end)[0]
-    return Found.of(result, lattice, end)

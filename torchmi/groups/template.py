@@ -88,7 +88,9 @@ def build_template(
     return run.finish(group_of(run, image, members, found, [image] * len(members), draw_template, write))
 
 
-def _fit(settings: Settings, template: Member, member: Member, last: Found | None = None, goes_on: bool = False) -> Found:
+def _fit(
+    settings: Settings, template: Member, member: Member, last: Found | None = None, goes_on: bool = False
+) -> Found:
     """Register an image from its `last` pose if that was sound. One that `goes_on` keeps its deformation too."""
     if last is None or last.reason:
         return Found.of(register_members(settings, template, member)[0])
