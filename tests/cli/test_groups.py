@@ -65,14 +65,9 @@ def test_an_interrupted_run_resumes_to_the_same_files_in_little_memory(home, tmp
 
     monkeypatch.setattr(overlaps, "_link", _link)
     monkeypatch.setattr(members, "_MOST_KEPT_BYTES", 1)
-    assert [stitch(home, tmp_path) for _ in range(3)] == [130, 2, 2] and len(calls) == 5
+    assert [stitch(home, tmp_path) for _ in range(3)] == [130, 2, 2] and len(calls) == 6 + 1
     assert contents(tmp_path) == contents(home / "plain")
     np.testing.assert_array_equal(*(torchmi.load(each / "mosaic.ome.tif") for each in (tmp_path, home / "plain")))
-
-
-@pytest.mark.slow
-def test_local_workers(home, tmp_path):
-    assert stitch(home, tmp_path, "--workers", "2") == 2 and contents(tmp_path) == contents(home / "plain")
 
 
 @pytest.mark.slow

@@ -56,6 +56,6 @@ def test_a_long_chain_does_not_wander_off():
     laid, walk = rng.normal(0, 5, (2000, 2)), rng.normal(0, 0.5, (2000, 2)).cumsum(0)
     chain = np.array([translation(each) for each in laid + walk - walk.mean(0)])
     errors = without_drift(chain, np.full(1999, 0.5), "translation", np.zeros(2), 100)[:, :2, 2] - laid
-    assert errors.std(0).max() < 2 < 5 < walk.std(0).min()
+    assert errors.std(0).max() < walk.std(0).min() / 2
     exact = without_drift(chain, np.full(1999, 1e-6), "translation", np.zeros(2), 100)
     np.testing.assert_allclose(exact, chain, atol=0.01)

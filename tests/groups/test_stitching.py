@@ -11,7 +11,7 @@ from torchmi.groups.run import Found
 from torchmi.groups.stage import grid_steps, read_listing
 from torchmi.io.pictures import picture_grid, with_pixel_size
 
-SCENE = texture((260, 260))
+SCENE = texture((280, 280))
 
 
 def centred(values):
@@ -46,7 +46,7 @@ def test_the_mosaic_is_the_scene_and_a_blank_tile_keeps_its_stage_position():
     assert "blank" in group.results[2].reason and group.status == "doubtful" and not group.failed
     x, y = truth[0] - found[0]
     expected, mosaic = ndimage.shift(colours.astype(float), (-y, -x, 0)), np.array(group.image)
-    assert mosaic.dtype == np.uint8 and np.abs(mosaic[8:130, 8:105] - expected[8:130, 8:105]).mean() < 0.6
+    assert mosaic.dtype == np.uint8 and np.abs(mosaic[8:130, 8:130] - expected[8:130, 8:130]).mean() < 0.6
 
 
 def test_volumes_are_placed_by_their_headers():
@@ -63,7 +63,7 @@ def test_volumes_are_placed_by_their_headers():
 
 
 def test_a_link_that_breaks_loops_is_dropped_and_a_tile_in_two_minds_is_doubtful(answers):
-    tiles, stage, truth = tiles_of(SCENE, (4, 4))
+    tiles, stage, truth = tiles_of(SCENE, (4, 4), step=62)
     answers(stage, truth, {(9, 10): [7, -4], (0, 1): [0, 9]})
     group = stitch(tiles, stage)
     assert [index for index, each in enumerate(group.results) if each.reason] == [0]
@@ -162,5 +162,5 @@ def test_refusals(options, said):
 def test_real_tiles_of_a_mostly_bare_dish(data):
     folder = data / "field/tiles-phase"
     rows = np.genfromtxt(folder / "tiles.csv", delimiter=",", names=True, dtype=None, encoding="utf-8")
-    group = stitch([folder / name for name in rows["file"]], np.c_[rows["stage_x"], rows["stage_y"]])
+    group = stitch([folder / row[0] for row in rows], np.c_[rows["stage_x"], rows["stage_y"]])
     np.testing.assert_allclose(centred(positions(group)), centred(np.c_[rows["x"], rows["y"]]), atol=1)

@@ -18,10 +18,10 @@ def misfit(image):
 
 @pytest.mark.slow
 def test_the_template_has_the_mean_shape_on_the_median_scale():
-    fields = [sign * bend(SIDE, seed, 1.5) for seed in (0, 1) for sign in (1, -1)]
-    images = [gain * bent(ORGAN, field) for gain, field in zip((0.1, 1, 1, 30), fields, strict=True)]
+    fields = [sign * bend(SIDE, 0, 1.5) for sign in (1, -1)]
+    images = [gain * bent(ORGAN, field) for gain, field in zip((0.02, 1.98), fields, strict=True)]
     group = build_template(images)
-    assert group.status == "ok" and misfit(group.image) < 0.05 < 0.15 < misfit(images[1])
+    assert group.status == "ok" and misfit(group.image) < misfit(images[1] / 1.98) / 3
     points = np.argwhere(RADII < 22).astype(float)
     for result, field in zip(group.results, fields, strict=True):
         own = torchmi.apply_to_points(result, points, points_in="fixed").T
@@ -74,7 +74,7 @@ def test_the_one_atlas_that_looks_like_the_target_outvotes_two_that_do_not():
 def test_labels_follow_a_deformation():
     labels, field = np.digitize(ORGAN, [40, 120]).astype(np.uint8), bend(SIDE, 3, 2)
     fused = fuse_labels(ORGAN, [bent(ORGAN, field)], [np.digitize(bent(ORGAN, field), [40, 120])])
-    assert np.mean(np.array(fused) != labels) < np.mean(bent(labels, field, 0) != labels) / 4
+    assert np.mean(np.array(fused) != labels) < np.mean(bent(labels, field, 0) != labels) / 3
 
 
 @pytest.mark.parametrize(

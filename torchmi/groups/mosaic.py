@@ -20,7 +20,7 @@ from torchmi.io.tiled.boxes import Box, cells, coarse_level, cropped, shrunk, wh
 from torchmi.io.tiled.canvas import Canvas
 from torchmi.io.tiled.writer import write_tiled
 from torchmi.io.voxels import check_size, opaque
-from torchmi.results.resample import backgrounds, resample
+from torchmi.results.resample import resample
 from torchmi.transforms.projective import layer_for
 
 # In voxels: beyond this, a cubic spline does not feel where its image was cut.
@@ -34,12 +34,15 @@ class Mosaic:
     Args:
         tiles: with equally many channels.
         poses: (N, D+1, D+1), from the grid's world to each tile's.
+        guessed: (N,) whether a tile lies where only the stage put it. It then shows only where no other does.
         grid: of the mosaic.
         light: which is evened out in each tile.
     """
 
-    def __init__(self, tiles: Sequence[Member], poses: np.ndarray, grid: Grid, light: Light | None) -> None:
-        self.grid, self._light = grid, light
+    def __init__(
+        self, tiles: Sequence[Member], poses: np.ndarray, guessed: Sequence[bool], grid: Grid, light: Light | None
+    ) -> None:
+        self.grid, self._light, self._trust = grid, light, np.where(guessed, 1e-6, 1).astype(np.float32)
         # Each tile's voxels in the mosaic's world.
         self._grids = [
             replace(tile.grid, affine=np.linalg.solve(pose, tile.grid.affine))
@@ -50,7 +53,6 @@ class Mosaic:
         like = next((each for each in tiles if each.is_usable), tiles[0]).whole
         dtype = np.result_type(*{each.dtype for each in tiles})
         self.canvas = Canvas(grid, np.dtype(np.uint8) if dtype.kind == "b" else dtype, like.channels)
-        self._fill = backgrounds(like)
 
     def whole(self) -> Image:
         """All of it, in memory."""
@@ -78,7 +80,7 @@ class Mosaic:
         return Image(self._blended(grid, range(len(self._tiles)), factors), grid, channels=self.canvas.channels)
 
     def _blended(self, grid: Grid, indices: Sequence[int], factors: list[int]) -> np.ndarray:
-        total = np.zeros((*grid.shape, len(self._fill)), np.promote_types(self.canvas.dtype, np.float32))
+        total = np.zeros((*grid.shape, self.canvas.planes[1]), np.promote_types(self.canvas.dtype, np.float32))
         weights, still = np.zeros_like(total), layer_for(np.eye(grid.ndim + 1))
         for index in indices:
             own = self._grids[index]
@@ -86,10 +88,10 @@ class Mosaic:
             source = self._source(index, shared_box(own, part, _MARGIN * own.spacing.max()), factors)
             values = as_array(resample(source, still, part, fill=np.nan))
             known = np.isfinite(values)
-            weight = _feather(own, part)[..., None] * known
+            weight = self._trust[index] * _feather(own, part)[..., None] * known
             total[box] += weight * np.where(known, values, 0)
             weights[box] += weight
-        blend = np.divide(total, weights, out=np.zeros_like(total) + self._fill.astype(total.dtype), where=weights > 0)
+        blend = np.divide(total, weights, out=total, where=weights > 0)
         return in_dtype(blend if self.canvas.channels else blend[..., 0], self.canvas.dtype)
 
     def _source(self, index: int, box: Box, factors: list[int]) -> Image:

@@ -20,6 +20,8 @@ from torchmi.settings import Settings
 
 Links = dict[tuple[int, int], Found]
 
+WEAK = "it matches its neighbours much less than they match each other: it may be torn, folded or out of order"
+
 _REACH = 2
 # Of the match that is usual among so many links on either side. Sound sections vary by about a tenth.
 _STRONG, _NEARBY = 0.8, 5
@@ -42,7 +44,7 @@ def linear_poses(
     links = linked("linking", [(i, j) for k, i in enumerate(usable) for j in usable[k + 1 : k + 1 + _REACH]], 0.9)
     sound = _sound(usable, links)
     # From the nearest sound section to each damaged one.
-    strays = [(min(sound, key=lambda i: abs(i - index)), index) for index in usable if index not in sound]
+    strays = [(nearest_other(sound, index), index) for index in usable if index not in sound]
     links |= linked("bridging", [pair for pair in (*itertools.pairwise(sound), *strays) if pair not in links], 0.95)
     flipped = linked("turning over", strays, 1.0, mirrored=True)
 
@@ -54,9 +56,14 @@ def linear_poses(
         found[index] = found[index]._replace(reason=found[index].reason or "it lay upside down, and is turned back")
     for index, member in enumerate(members):
         if index not in found:
-            pose = found[min(sound, key=lambda i: abs(i - index))].matrix
+            pose = found[nearest_other(sound, index)].matrix
             found[index] = Found.unusable(member, pose)
     return [found[index] for index in range(len(members))], sound
+
+
+def nearest_other(indices: Sequence[int], index: int) -> int:
+    """The nearest of some indices, and the same one only if there is no other."""
+    return min(indices, key=lambda other: (other == index, abs(other - index)))
 
 
 def _link(settings: Settings, fixed: Member, moving: Member, mirrored: bool) -> Found:
@@ -142,8 +149,7 @@ def _damaged(anchor: np.ndarray, link: Found, mirrored: Found) -> Found:
         return link._replace(
             matrix=anchor, reason=link.reason if link.failed else f"it matches no neighbour: {link.reason}"
         )
-    said = "it matches its neighbours much less than they match each other: it may be torn, folded or out of order"
-    return link._replace(matrix=link.matrix @ anchor, reason=said)
+    return link._replace(matrix=link.matrix @ anchor, reason=WEAK)
 
 
 def _turned(found: dict[int, Found], sound: list[int]) -> list[int]:

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 from torchmi.errors import InputError
+from torchmi.groups.bending import bent_poses
 from torchmi.groups.frames import from_first_pixel, grid_over, group_of, typical_axes
 from torchmi.groups.group import Group, write_image
 from torchmi.groups.members import Member, listed, with_one_layout
-from torchmi.groups.neighbours import linear_poses
+from torchmi.groups.neighbours import linear_poses, nearest_other
 from torchmi.groups.report import draw_sections
 from torchmi.groups.run import Found, Run, linear_settings
 from torchmi.groups.stacks import Stack, is_one_stack
@@ -25,8 +26,6 @@ from torchmi.results.resample import resample
 from torchmi.settings import TransformName
 from torchmi.spline.pyramid import coarse_grid
 
-# In sections. What changes more quickly along the stack is taken for distortion, and the rest for anatomy.
-_SMOOTHING = 2.0
 # A bend is kept at every other pixel, or at no more than so many along a side.
 _MOST_ACROSS = 512
 
@@ -82,7 +81,7 @@ def align_sections(
     found = [each._replace(matrix=pose @ shift) for each, pose in zip(found, poses, strict=True)]
     lattice = coarse_grid(grid, max(2, max(grid.shape) / _MOST_ACROSS) * grid.spacing.min())
     if settings.is_deformable:
-        found = _bent(run, members, found, sound, grid, lattice)
+        found = bent_poses(run, members, found, sound, grid, lattice)
 
     planes = [
         None if each.problem else partial(_plane, each, own, grid, lattice)
@@ -90,7 +89,7 @@ def align_sections(
     ]
     volume = (stack or Stack.of_planes(grid)).filled(planes, grid, step)
     # Each result's fixed image is the nearest sound section, as aligned.
-    nearest = [min(sound, key=lambda other: (other == index, abs(other - index))) for index in range(len(members))]
+    nearest = [nearest_other(sound, index) for index in range(len(members))]
     fixed = [members[other].deferred_on(found[other].transform(lattice), grid) for other in nearest]
     draw = partial(draw_sections, stack.axis if stack else 0)
     return run.finish(group_of(run, volume, members, found, fixed, draw, write_image, lattice))

@@ -115,7 +115,8 @@ def stitch(
     found = [each._replace(matrix=pose) for each, pose in zip(found, poses @ shift, strict=True)]
 
     light = flat_field_of(flat_field, members, poses, [link[:2] for link in links], run.reading)
-    mosaic = Mosaic([members[index] for index in shown], (poses @ shift)[shown], canvas, light)
+    guessed = [not found[index].evidence["links"] for index in shown]
+    mosaic = Mosaic([members[index] for index in shown], (poses @ shift)[shown], guessed, canvas, light)
     image = Deferred(canvas, mosaic.whole, keep=True)
     draw, write = partial(_draw, mosaic, links), partial(_write, mosaic, zarr)
     return run.finish(group_of(run, image, members, found, [image] * len(members), draw, write))
