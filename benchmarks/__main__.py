@@ -28,6 +28,7 @@ STEPS = {
     "status": (3, "status --seed 5"),
     "kernels": (9, "loss --peers", "warp", "local", "penalty"),
     "layer": (2, "layer", "series"),
+    "groups": (14, "groups --peers"),
     "command": (2, "command", "scaling", "deformable_scaling"),
     "deformable": (
         30,

@@ -19,7 +19,7 @@ import torchmi
 # They are 190 pixels wide, and the stage was asked to move by 152, for an overlap of 20%.
 section, stage = data.immunohistochemistry(), 152 * np.indices((3, 3)).reshape(2, -1).T[:, ::-1]
 truth = stage + np.random.default_rng(0).integers(0, 12, stage.shape)
-lamp = np.exp(-0.25 * np.square(np.mgrid[-1:1:190j, -1:1:190j]).sum(0))[..., None]
+lamp = np.exp(-0.4 * np.square(np.mgrid[-1:1:190j, -1:1:190j]).sum(0))[..., None]
 files = [Path(f"tile_{index}.tif") for index in range(9)]
 for index, (file, (x, y)) in enumerate(zip(files, truth, strict=True)):
     pixels = section[y : y + 190, x : x + 190] * lamp * (index != 8)

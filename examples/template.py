@@ -1,6 +1,6 @@
 """A template, and where volumes differ.
 
-Six people's brains are averaged in their average shape. Three of them have larger ventricles, and the deformations from
+Four people's brains are averaged in their average shape. Two of them have larger ventricles, and the deformations from
 the template show where and by how much. To be quick, each brain is one slice. It needs nilearn, for the MNI template.
 """
 
@@ -16,14 +16,16 @@ import torchmi
 #
 # Each person is the same slice under a random bend, pose and gain. In the patients, the middle is also magnified by
 # 20% along each axis, which is 44% in area.
-brain = load_mni152_template(1).get_fdata()[::2, ::2, 94]
+brain = np.array(load_mni152_template(1).dataobj[::2, ::2, 94])
 rng, indices = np.random.default_rng(0), np.indices(brain.shape)
 outwards = indices - np.array([49, 60])[:, None, None]
 swelling = (1 - 1 / 1.2) * outwards * np.exp(-((np.linalg.norm(outwards, axis=0) / 18) ** 4))
-is_patient, images = np.arange(6) >= 3, []
+# The MNI template is exactly symmetric, as no brain is.
+asymmetry = 4 * np.sin(indices[::-1] / 15)
+is_patient, images = np.arange(4) >= 2, []
 for ill in is_patient:
     bend = ndimage.gaussian_filter(rng.normal(size=indices.shape), (0, 12, 12))
-    voxels = ndimage.map_coordinates(brain, indices + bend / bend.std() - ill * swelling)
+    voxels = ndimage.map_coordinates(brain, indices + asymmetry + bend / bend.std() - ill * swelling)
     voxels = rng.uniform(50, 500) * ndimage.rotate(voxels, rng.uniform(-10, 10), reshape=False)
     images.append(torchmi.Image(voxels, np.diag([2, 2, 1])))
 
