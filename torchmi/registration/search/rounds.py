@@ -8,7 +8,7 @@ import numpy as np
 
 from torchmi.registration import decide
 from torchmi.registration.confidence.consensus import consensus
-from torchmi.registration.confidence.votes import CONVINCING, SIGNIFICANT, Votes, each_size, significance
+from torchmi.registration.confidence.votes import CONVINCING, MOST, SIGNIFICANT, Votes, each_size, significance
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.engine.poses import increments_of
@@ -27,8 +27,6 @@ _SMALL_OVERLAP = 0.3
 _CLOSE = 0.2
 # A pose replaces the one with the best score if it is this many times as significant.
 _CLEARLY = 1.5
-# A vote with this share of the blocks leaves no room for a better pose, and no need to improve this one.
-_MOST_BLOCKS = 2 / 3
 _MOST_GROWTH = 8
 # A pose with this share of the winner's score is put to the vote too.
 _NEAR_TIE = 0.8
@@ -51,7 +49,9 @@ def starts(
         found = [each._replace(origin=-1) for each in ranked(terms, AS_THEY_ARE, poses, freedom)]
         yield chosen(pair, AS_THEY_ARE, found, given)
     else:
-        yield from _Search(terms, freedom, given).starts(hint, may_stop=search != "global")
+        found = _Search(terms, freedom, given)
+        for start in found.starts(hint, may_stop=search != "global"):
+            yield start._replace(votes=tuple(found.votes.get(start.pose.tobytes(), ())))
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
@@ -81,7 +81,7 @@ class _Search:
         self.bound = Bound(self.pair.affine_of(given), self.pair.pyramids[0].grid.corners)
         self.bound = self.bound._replace(distance=terms.settings.max_shift or math.inf)
         self.is_lenient = terms.settings.is_deformable
-        self._votes: dict[bytes, list[Votes]] = {}
+        self.votes: dict[bytes, list[Votes]] = {}
 
     def starts(self, hint: np.ndarray | None, may_stop: bool) -> Iterator[Start]:
         terms, pair, freedom, bound = self.terms, self.pair, self.freedom, self.bound
@@ -101,6 +101,8 @@ class _Search:
         start = self._winner(views, found, itertools.chain(close, self._at_edges()))
         if may_stop and self._is_promising(start.pose):
             yield start
+        if may_stop:
+            yield from self._by_spots()
 
         # A smooth picture has little detail, but its intensities lead from afar.
         more = np.stack([each.pose for each in plain]) if by_edges else simple
@@ -108,16 +110,19 @@ class _Search:
         # A wide search also finds more false matches, which a volume's score does not allow for.
         if not may_stop or by_edges or self._beats(self._best(wider), self._best(found), 1.0) or self._mirror(wider):
             found = wider
-        last = self._winner(views, found, itertools.chain([start], self._last_resorts()))
+        last = self._winner(
+            views, found, itertools.chain([start], [] if may_stop else self._by_spots(), self._at_a_slant())
+        )
         is_new = pair.are_apart(start.pose, last.pose) or self._beats(last.pose, start.pose)
         yield last if is_new else start._replace(runners_up=last.runners_up)
 
     def _winner(self, views: Views, found: list[Candidate], others: Iterable[Start]) -> Start:
         """The candidate with the best score, unless the blocks clearly prefer a pose that the score overlooks."""
         start = self._against_symmetries(views, found)
-        if self._is_settled(start.pose):
+        if self._is_settled(start.pose) or self._mirror(found):
             return start
         rest = [each.pose for each in found if self.pair.are_apart(start.pose, each.pose)]
+        rest = [] if self._is_convincing(start.pose) else rest
         poses = [start.pose, *(each for each in rest if not is_mirrored(each, self.given))]
         grown = (each for pose in poses for each in self._grown(Start(pose, {}, spacing=start.spacing)))
         for other in itertools.chain(grown, others):
@@ -140,15 +145,16 @@ class _Search:
     def _at_edges(self) -> Iterator[Start]:
         yield from self._as_found(candidates.at_edges(self.pair, self.bound))
 
-    def _last_resorts(self) -> Iterator[Start]:
-        """For images of a few spots, and then for a picture taken at a slant."""
-        if spots := candidates.by_spots(self.pair, self.bound, self.freedom):
-            spacing = spots[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
-            for start in self._as_found(spots[0]):
-                yield (start := start._replace(spacing=spacing, is_plain=True))
-                yield from self._grown(start)
+    def _by_spots(self) -> list[Start]:
+        """Images of a few spots have no edges to speak of, and a coarse pose misses them all."""
+        if (found := candidates.by_spots(self.pair, self.bound, self.freedom)) is None:
+            return []
+        spacing = found[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
+        return [each._replace(spacing=spacing, is_plain=True) for each in self._as_found(found[0])]
+
+    def _at_a_slant(self) -> Iterator[Start]:
         slanted = candidates.tilted(self.pair, self.bound, self.freedom)
-        while max(map(significance, self._votes.values())) < SIGNIFICANT and (pose := next(slanted, None)) is not None:
+        while max(map(significance, self.votes.values())) < SIGNIFICANT and (pose := next(slanted, None)) is not None:
             yield from self._grown(Start(pose, {}))
 
     def _as_found(self, found: Matches) -> list[Start]:
@@ -197,17 +203,24 @@ class _Search:
         """The winner, after it has met the poses that a nearly symmetric or repetitive foreground would fit too."""
         pair, given = self.pair, self.given
         start = chosen(pair, views, found, given)
-        flips = [*filter(self.bound.allows, candidates.symmetric(pair, pair.affine_of(start.pose), self.freedom))]
-        if flips:
-            poses, least = np.stack([start.pose, *flips]), _LEAST_SYMMETRY[pair.is_planar]
-            again = ranked(self.terms, views, candidates.level_with(pair, poses, given), self.freedom, 1, least, True)
-            if [each.origin for each in again] != [0]:
-                winner = next(each for each in found if each.pose is start.pose)
-                again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
-                found = again + [each for each in found if each is not winner]
-                start = chosen(pair, views, found, given)
+        # A new winner has symmetries of its own.
+        for _ in range(2):
+            flips = filter(self.bound.allows, candidates.symmetric(pair, pair.affine_of(start.pose), self.freedom))
+            if len(poses := candidates.level_with(pair, np.stack([start.pose, *flips]), given)) == 1:
+                break
+            again = ranked(self.terms, views, poses, self.freedom, 1, _LEAST_SYMMETRY[pair.is_planar], is_test=True)
+            if [each.origin for each in again] == [0]:
+                break
+            winner = next(each for each in found if each.pose is start.pose)
+            again = [each._replace(origin=-1 if each.origin else winner.origin) for each in again]
+            found = again + [each for each in found if each is not winner]
+            start = chosen(pair, views, found, given)
+            if not pair.are_apart(start.pose, winner.pose):
+                break
         if start.runners_up["rival"] > _NEAR_TIE:
-            found = [each for each in found if is_mirrored(each.pose, given) or not self._beats(start.pose, each.pose)]
+            found = [
+                each for each in found if is_mirrored(each.pose, given) or not self._outvotes(start.pose, each.pose)
+            ]
             start = chosen(pair, views, found, given)
         if start.runners_up.get("mirror", 0) > 1 and not self._mirror(found):
             return start._replace(runners_up=start.runners_up | {"mirror": 1.0})
@@ -220,14 +233,14 @@ class _Search:
 
     def _voted(self, pose: np.ndarray) -> list[Votes]:
         """The votes up to the size of cell that a coarse pose can be right on, or until they convince."""
-        if (key := pose.tobytes()) not in self._votes:
-            self._votes[key] = []
+        if (key := pose.tobytes()) not in self.votes:
+            self.votes[key] = []
             parameters = len(increments_of(self.pair, self.freedom, pose))
             for votes in itertools.islice(each_size(self.pair, pose, parameters), 2):
-                self._votes[key].append(votes)
+                self.votes[key].append(votes)
                 if significance([votes], lenient=not self.pair.is_planar) >= CONVINCING:
                     break
-        return self._votes[key]
+        return self.votes[key]
 
     def _significance(self, pose: np.ndarray) -> float:
         return significance(self._voted(pose), self.is_lenient)
@@ -244,7 +257,10 @@ class _Search:
         return self._has_most(pose) if self.pair.is_planar else self._is_promising(pose)
 
     def _has_most(self, pose: np.ndarray) -> bool:
-        return self._is_convincing(pose) and self._voted(pose)[-1].support > _MOST_BLOCKS
+        return self._is_convincing(pose) and self._voted(pose)[-1].support > MOST
+
+    def _outvotes(self, pose: np.ndarray, other: np.ndarray) -> bool:
+        return self._beats(pose, other) and not self._is_convincing(other)
 
     def _beats(self, pose: np.ndarray, other: np.ndarray, factor: float = _CLEARLY) -> bool:
         """Dust and a lamp's falloff win the votes of empty blocks, so of two convincing poses the support decides."""
