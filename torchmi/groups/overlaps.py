@@ -31,8 +31,8 @@ def linked_poses(
     grids, ndim = [each.grid for each in tiles], tiles[0].grid.ndim
     pairs = neighbours(grids)
     if not pairs:
-        sizes = "x".join(f"{length:.4g}" for length in np.ptp(grids[0].corners, axis=0))
-        raise InputError(f"no two tiles overlap: each measures {sizes} {grids[0].unit}; is that the positions' unit?")
+        sides = "x".join(f"{length:.4g}" for length in np.ptp(grids[0].corners, axis=0))
+        raise InputError(f"no two tiles overlap: each measures {sides} {grids[0].unit}; is that the positions' unit?")
     pairs = [(i, j) for i, j in pairs if tiles[i].is_usable and tiles[j].is_usable]
     found = run.each("linking", [partial(_link, settings, tiles[i], tiles[j]) for i, j in pairs], ndim, until)
     voxel, links, doubts = float(np.median([grid.spacing.min() for grid in grids])), [], {}

@@ -128,7 +128,7 @@ def _default_name(moving: str) -> str:
 
 
 def folder_name(name: str, taken: dict[str, int]) -> str:
-    """A name made safe and unique. `taken` has the names in use, each with the last number that a repeat of it was given."""
+    """A name made safe and unique. `taken` has those in use, each with the last number that a repeat of it got."""
     safe = re.sub(r'[\x00-\x1f<>:"/\\|?*]', "_", unicodedata.normalize("NFC", name))
     safe = safe.encode()[:_LONGEST_NAME_BYTES].decode(errors="ignore").strip(". ") or "pair"
     if re.fullmatch(_DEVICES, safe) or safe.startswith(("=", "+", "-", "@")):
