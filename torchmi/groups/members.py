@@ -261,7 +261,10 @@ def names_of(images: Sequence[ImageLike]) -> list[str]:
     paths = {i: expanded(each).absolute() for i, each in enumerate(images) if isinstance(each, str | os.PathLike)}
     named: dict[int, str] = {}
     for depth in range(4):
-        deeper = {i: "_".join([*path.parent.parts[:0:-1][:depth][::-1], stem_of(path)]) for i, path in paths.items()}
+        deeper = {
+            i: "_".join([*path.parent.parts[:0:-1][:depth][::-1], stem_of(path).removesuffix(".ome")])
+            for i, path in paths.items()
+        }
         if len(set(deeper.values())) > len(set(named.values())):
             named = deeper
     return [named.get(index, f"{index:0{len(str(len(images) - 1))}}") for index in range(len(images))]

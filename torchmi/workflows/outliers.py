@@ -18,8 +18,8 @@ STANDS_OUT = 5.0
 
 _FEWEST = 5
 # Figures are compared as ratios. However alike a cohort is, sampling alone moves them by about this much.
-# The overlap is a count of samples, and steadier.
-_LEAST_SPREAD = dict.fromkeys(FIGURES, 0.05) | {"overlap": 0.02}
+# The overlap is a count of samples, and steadier. A peak is the difference of two estimates, and less steady.
+_LEAST_SPREAD = dict.fromkeys(FIGURES, 0.05) | {"overlap": 0.02, "peak": 0.1, "sharpness": 0.1}
 # As a share of the usual figure; anything less, zero too, is as bad.
 _LEAST_RATIO = 1e-3
 _DEVIATIONS_PER_MAD = 1.4826
