@@ -69,6 +69,11 @@ def check_template(names, printed):
     assert names["group"].status == "ok" and names["middle"] == pytest.approx(1.44, abs=0.12)
 
 
+def check_slides(names, printed):
+    assert names["result"].status == "ok" and names["error"] < 1.5
+    assert names["moved"]["properties"] == names["properties"] and len(names["found"]) > len(names["outline"])
+
+
 def check_own_parts(names, printed):
     affine, *lenses = (errors.mean() for errors in names["errors"].values())
     assert affine > 1 > 0.2 > max(lenses) and names["result"].status == "ok"

@@ -43,7 +43,7 @@ from torchmi.transforms.matrices import is_linear, steps_of
 from torchmi.transforms.projective import layer_for
 from torchmi.workflows.workers import check_workers, failure_of, settle, using_threads
 
-_READING = "channel", "spacing", "series", "axes", "max_voxels"
+_READING = "channel", "spacing", "series", "axes", "level", "max_voxels"
 _FOR_MATRICES = (
     *("search", "measure", "histogram", "optimizer", "multiscale", "scale_weights"),
     *("levels", "bins", "samples", "step", "degree", "device", "seed", "max_shift"),
@@ -65,6 +65,7 @@ class GroupOptions(TypedDict, total=False):
     spacing: float | str | Sequence[float] | None
     series: int | str | None
     axes: str | None
+    level: int | None
     max_voxels: int | None
 
 

@@ -116,7 +116,8 @@ def result_of(transform: Transform, inputs: Inputs, terms: Terms, found: Alignme
     plan = plan_record(decide.cleaning(terms.settings, terms.parts), shares, found.levels)
     status: Any = "doubtful" if reason else "ok"
     result = Result(transform, fixed, moving, terms.settings, found.history, status, reason, evidence, plan=plan)
-    result.uncertainty, result._blocks = uncertainty, votes and Blocks(votes.centres, votes.shifts, votes.agreeing)
+    result.uncertainty = uncertainty
+    result._blocks = None if votes is None else Blocks(votes.centres, votes.shifts, votes.agreeing)
     return result
 
 

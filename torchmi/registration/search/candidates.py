@@ -12,7 +12,7 @@ from torchmi.errors import InputError
 from torchmi.image import apply_matrix
 from torchmi.registration.engine.increments import Freedom
 from torchmi.registration.prepare.correlator import Correlator, Matches, agreement
-from torchmi.registration.prepare.features import Feature, orientations, spots
+from torchmi.registration.prepare.features import Feature, orientations, shading, spots
 from torchmi.registration.prepare.pair import Pair, scale_of
 from torchmi.registration.search.bound import Bound
 from torchmi.transforms.homography import homography_through, project
@@ -100,6 +100,11 @@ def everywhere(pair: Pair, bound: Bound, freedom: Freedom) -> np.ndarray:
     return np.concatenate(poses)
 
 
+def by_shading(pair: Pair, bound: Bound, freedom: Freedom) -> np.ndarray:
+    """For noisy pictures of one contrast: the best pose near the start's rotation and scale."""
+    return _swept(pair, bound, freedom, _NEAR[True][0], shading)[:1]
+
+
 def tilted(pair: Pair, bound: Bound, freedom: Freedom) -> Iterator[np.ndarray]:
     """For a picture taken at a slant: the best pose at any rotation, after a squeeze in each of four directions."""
     for angle in np.arange(4) * np.pi / 4 if freedom >= Freedom.SHEAR and len(bound.start) == 3 else ():
@@ -110,14 +115,14 @@ def tilted(pair: Pair, bound: Bound, freedom: Freedom) -> Iterator[np.ndarray]:
         yield _swept(pair, bound._replace(start=bound.start @ squeeze[0]), freedom, _TILTED)[0]
 
 
-def by_spots(pair: Pair, bound: Bound, freedom: Freedom) -> tuple[Matches, float] | None:
-    """For two images of a few spots: the pose that pairs the most and its next best shift, and their cell size."""
+def by_spots(pair: Pair, bound: Bound, freedom: Freedom) -> tuple[Matches, Correlator] | None:
+    """For two images of a few spots: the pose that pairs the most and its next best shift, and what found them."""
     reach, scale = _SPOTS[pair.is_planar], scale_of(bound.start[:-1, :-1])
     correlator = Correlator(pair.pyramids, scale, reach.cells, spots, bound.near)
     if correlator.is_blank:
         return None
     linear = level_with(pair, _swept(pair, bound, freedom, reach, spots)[:1], bound.start)[0, :-1, :-1]
-    return correlator.best_few(linear, 2), correlator.cell
+    return correlator.best_few(linear, 2), correlator
 
 
 def symmetric(pair: Pair, pose: np.ndarray, freedom: Freedom) -> np.ndarray:

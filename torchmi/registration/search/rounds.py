@@ -49,9 +49,9 @@ def starts(
         found = [each._replace(origin=-1) for each in ranked(terms, AS_THEY_ARE, poses, freedom)]
         yield chosen(pair, AS_THEY_ARE, found, given)
     else:
-        found = _Search(terms, freedom, given)
-        for start in found.starts(hint, may_stop=search != "global"):
-            yield start._replace(votes=tuple(found.votes.get(start.pose.tobytes(), ())))
+        rounds = _Search(terms, freedom, given)
+        for start in rounds.starts(hint, may_stop=search != "global"):
+            yield start._replace(votes=tuple(rounds.votes.get(start.pose.tobytes(), ())))
 
 
 def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
@@ -62,6 +62,17 @@ def settle(terms: Terms, start: Start, freedom: Freedom) -> Start:
     if (views := decide.robust_views(terms, best.pose)) != AS_THEY_ARE:
         best = ranked(terms, views, np.stack([start.pose, best.pose]), freedom)[0]
     return Start(best.pose, start.runners_up, best.history, best.history[-1].spacing, views == AS_THEY_ARE)
+
+
+def by_intensities(terms: Terms, freedom: Freedom, given: np.ndarray, found: np.ndarray) -> Start:
+    """For pictures with no detail in common, on which a search has `found` only this pose."""
+    search = _Search(terms, freedom, given)
+    swept = candidates.level_with(search.pair, candidates.by_shading(search.pair, search.bound, freedom), given)[0]
+    best = ranked(terms, AS_THEY_ARE, np.stack([given, found, swept]), freedom)[0]
+    if best.fit > decide.SLIGHT_INFORMATION:
+        return Start(best.pose, {}, is_plain=True)
+    # With so little information, a coarse fit follows its few samples' noise.
+    return Start(swept, {}, spacing=search.pair.spacings[-1], is_plain=True)
 
 
 def runners_up_of(terms: Terms, pose: np.ndarray, freedom: Freedom) -> dict[str, float]:
@@ -128,8 +139,8 @@ class _Search:
         for other in itertools.chain(grown, others):
             if self._beats(other.pose, start.pose):
                 share = min(self._significance(start.pose) / self._significance(other.pose), 1 / _CLEARLY)
-                rival = {"rival": share if self.pair.are_apart(start.pose, other.pose) else 0.0}
-                start = other._replace(runners_up=rival | other.runners_up)
+                runner_up = {"rival": share if self.pair.are_apart(start.pose, other.pose) else 0.0}
+                start = other._replace(runners_up=runner_up | other.runners_up)
         return start
 
     def _close(self) -> list[Start]:
@@ -149,8 +160,12 @@ class _Search:
         """Images of a few spots have no edges to speak of, and a coarse pose misses them all."""
         if (found := candidates.by_spots(self.pair, self.bound, self.freedom)) is None:
             return []
-        spacing = found[1] * (1.4 if self.freedom > Freedom.SCALE else 2.8)
-        return [each._replace(spacing=spacing, is_plain=True) for each in self._as_found(found[0])]
+        matches, correlator = found
+        spacing = correlator.cell * (1.4 if self.freedom > Freedom.SCALE else 2.8)
+        return [
+            Start(pose, shares | {"spots": correlator.agreement(pose)[1]}, spacing=spacing, is_plain=True)
+            for pose, shares, *_ in self._as_found(matches)
+        ]
 
     def _at_a_slant(self) -> Iterator[Start]:
         slanted = candidates.tilted(self.pair, self.bound, self.freedom)
@@ -168,9 +183,9 @@ class _Search:
         best, top = scored[0]
         for pose, score in scored[1:]:
             best, top = (pose, score) if self._beats(pose, best) else (best, top)
-        rivals = [min(float(score / top), 1) for pose, score in scored if not (pose is best or self._beats(best, pose))]
+        shares = [min(float(score / top), 1) for pose, score in scored if not (pose is best or self._beats(best, pose))]
         votes = self._voted(best)
-        return [Start(best, {"rival": max(rivals, default=0.0)}, spacing=2 * votes[0].cell if votes else math.inf)]
+        return [Start(best, {"rival": max(shares, default=0.0)}, spacing=2 * votes[0].cell if votes else math.inf)]
 
     def _grown(self, start: Start) -> Iterator[Start]:
         """A start that has followed its blocks' consensus. It was fitted to the votes, so they have to convince."""
@@ -236,7 +251,7 @@ class _Search:
         if (key := pose.tobytes()) not in self.votes:
             self.votes[key] = []
             parameters = len(increments_of(self.pair, self.freedom, pose))
-            for votes in itertools.islice(each_size(self.pair, pose, parameters), 2):
+            for votes in itertools.islice(each_size(self.pair, pose, parameters), 2 + self.pair.is_planar):
                 self.votes[key].append(votes)
                 if significance([votes], lenient=not self.pair.is_planar) >= CONVINCING:
                     break
