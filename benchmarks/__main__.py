@@ -31,6 +31,7 @@ STEPS = {
     "kernels": (9, "loss --peers", "warp", "local", "penalty"),
     "layer": (2, "layer", "series"),
     "groups": (14, "groups --peers"),
+    "gradients": (10, "layer_scaling", "layer_gradients", "least_squares"),
     "command": (2, "command", "scaling", "deformable_scaling"),
     "large": (8, "large"),
     "deformable": (
