@@ -35,6 +35,8 @@ nav:
       - tutorials/epi.md
       - tutorials/dose.md
       - tutorials/microscopy.md
+      - tutorials/template.md
+      - tutorials/mosaic.md
       - tutorials/slides.md
       - tutorials/training_loop.md
       - tutorials/train_network.md
@@ -50,6 +52,7 @@ nav:
       - microscopy.md
       - large.md
       - cohorts.md
+      - groups.md
       - methods.md
       - extending.md
   - In PyTorch:

@@ -30,6 +30,7 @@ STEPS = {
     "status": (6, "status --seed 5", "chance", "uncertainty"),
     "kernels": (9, "loss --peers", "warp", "local", "penalty"),
     "layer": (2, "layer", "series"),
+    "groups": (14, "groups --peers"),
     "gradients": (10, "layer_scaling", "layer_gradients", "least_squares"),
     "command": (2, "command", "scaling", "deformable_scaling"),
     "large": (8, "large"),

@@ -75,6 +75,14 @@ def check_microscopy(names, printed):
     np.testing.assert_allclose(saved.grid.spacing, 0.001)
 
 
+def check_mosaic(names, printed):
+    assert names["errors"].max() < 0.2 and [each.status for each in names["group"].results].index("doubtful") == 8
+
+
+def check_template(names, printed):
+    assert names["group"].status == "ok" and names["middle"] == pytest.approx(1.44, abs=0.12)
+
+
 def check_slides(names, printed):
     assert names["result"].status == "ok" and names["error"] < 1.5
     assert names["moved"]["properties"] == names["properties"] and len(names["found"]) > len(names["outline"])

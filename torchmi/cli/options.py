@@ -87,12 +87,28 @@ def add_reading(parser: Parser) -> None:
     parser.flag("encoding", "of a table that is not Unicode, such as cp1251", metavar="NAME")
 
 
+def add_workers(parser: Parser) -> None:
+    """The flags that spread the work."""
+    parser.flag("workers", "processes on this machine (default: 1)", type=int, default=1, metavar="N")
+    parser.flag("scheduler", "a Dask scheduler whose workers see the same files", metavar="ADDRESS")
+
+
 def add_registration(parser: Parser) -> None:
     """The keywords of `register`, and what to do with its result."""
     configs = f"a YAML file of these options, a result.json, or a preset: {', '.join(presets())}"
     parser.flag("config", f"{configs}; flags override it", metavar="FILE")
     for name, help in _FILES.items():
         parser.flag(name, help, metavar="CHECKPOINT" if name == "model" else "FILE")
+    add_settings(parser)
+    add_reading(parser)
+    for name in _FOR_ONE_IMAGE:
+        parser.flag(name, "--{1} for the {0} image alone".format(*name.split("_")), metavar="VALUE")
+    parser.switch("no_report", "do not draw report.png")
+    parser.switch("quiet", "print only warnings and errors", "-q")
+
+
+def add_settings(parser: Parser, **defaults: Any) -> None:
+    """The fields of `Settings`, some with other defaults."""
     described = dict(re.findall(r"(?m)^    (\w+): (.*(?:\n {5,}.*)*)", cleandoc(Settings.__doc__ or "")))
     details: dict[str, Any]
     for field in fields(Settings):
@@ -104,13 +120,10 @@ def add_registration(parser: Parser) -> None:
             details = {"type": bool, "nargs": "?", "const": True, "metavar": "true|false"}
         else:
             details = {"type": field.type}
-        default = "" if field.default is None else f" (default: {field.default})"
-        parser.flag(field.name, help + default, default=field.default, **details)
-    add_reading(parser)
-    for name in _FOR_ONE_IMAGE:
-        parser.flag(name, "--{1} for the {0} image alone".format(*name.split("_")), metavar="VALUE")
-    parser.switch("no_report", "do not draw report.png")
-    parser.switch("quiet", "print only warnings and errors", "-q")
+        default = defaults.get(field.name, field.default)
+        parser.flag(
+            field.name, help + ("" if default is None else f" (default: {default})"), default=default, **details
+        )
 
 
 def parse_registration(parser: Parser, argv: Sequence[str]) -> Namespace:
