@@ -108,7 +108,7 @@ def _for_round(settings: Settings, grid: Grid, done: int, rounds: int) -> Settin
         return settings
     if not (done or settings.samples or settings.step):
         settings = replace(settings, samples=max(int(np.prod(grid.shape)) >> grid.ndim, _FEWEST_SAMPLES))
-    return settings if getattr(settings, "symmetric", False) else replace(settings, transform="bspline")
+    return settings if settings.symmetric else replace(settings, transform="bspline")
 
 
 def _levels(image: Image) -> tuple[float, float]:

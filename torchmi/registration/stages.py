@@ -108,7 +108,7 @@ def predict_stages(
             terms = terms.using(transform=settings.transform if settings.is_deformable else "bspline")
             return _deformed(inputs, terms, transform, first, progress)
         kind: Any = "velocity" if isinstance(steps_of(transform)[0], Velocity) else Own("displacement")
-        quality = check_deformation(terms, inputs.images[0].grid, transform, first and first.quality)
+        quality = check_deformation(terms, inputs.images[0].grid, transform, first and first.quality, is_fitted=False)
         found = first._replace(quality=quality) if first else Alignment(pose, [], [], quality)
         return result_of(transform, inputs, terms.using(transform=kind), found)
     rotation = pose[:-1, :-1]

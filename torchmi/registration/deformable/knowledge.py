@@ -70,7 +70,7 @@ class Knowledge:
         )
 
 
-NOTHING = Knowledge()
+NOTHING: Knowledge = Knowledge()
 
 
 def check_knowledge(settings: Settings, given: set[str]) -> None:
@@ -115,7 +115,7 @@ def _read_labels(labels: Any, images: list[Image]) -> tuple[Image, Image]:
         read_map(*given, f"{given[-1]} label map", _whole, given[1], channel="stored")
         for given in zip(labels, images, SIDES, strict=True)
     ]
-    shared = np.setdiff1d(np.intersect1d(*map(np.unique, maps)), [0])
+    shared = np.setdiff1d(np.intersect1d(np.unique(maps[0]), np.unique(maps[1])), [0])
     if not len(shared):
         raise InputError("the two label maps have no label in common")
     numbered = (np.where(np.isin(each, shared), np.searchsorted(shared, each) + 1, 0).astype(np.int32) for each in maps)

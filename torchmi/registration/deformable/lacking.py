@@ -30,7 +30,8 @@ def find_lacking(pair: Pair, linear: Transform, finest: float) -> Image | None:
     grid = centred_grid(box, np.maximum(box.spacing * box.shape // size, 1) ** extends, size / box.spacing)
     # A level twice as fine does not ring so far into what is blank.
     sizes = [each for each in pair.spacings if each < size] or pair.spacings[:1]
-    *images, inside = ImageTerm.side_by_side(*([level] for level in pair.levels(sizes[-1])), grid, linear)
+    fixed, moving = pair.levels(sizes[-1])
+    *images, inside = ImageTerm.side_by_side([fixed], [moving], grid, linear)
     if not (seen := inside[0, 0].cpu().numpy()).any():
         return None
     slopes = [ndimage.morphological_gradient(each[0, 0].cpu().numpy(), 3) ** 2 for each in images]

@@ -39,11 +39,17 @@ _CONVINCING_CORRELATION = 0.08
 
 @torch.no_grad()
 def check_deformation(
-    terms: Terms, grid: Grid, transform: Transform, linear: Quality | None = None, is_trimmed: bool = False
+    terms: Terms,
+    grid: Grid,
+    transform: Transform,
+    linear: Quality | None = None,
+    is_trimmed: bool = False,
+    is_fitted: bool = True,
 ) -> Quality:
     """Weigh a deformable transform over the fixed image's `grid`, given any check of its `linear` part.
 
     One that `is_trimmed` to what the blocks support need not gain anything, if they agree on its linear part.
+    Unless it `is_fitted` to these images, which a network's is not, its match counts in full.
     """
     pair, pose = terms.pair.leading, matrix_of(transform, grid)
     terms = terms if terms.settings.is_deformable else terms.using(transform="bspline")
@@ -55,7 +61,7 @@ def check_deformation(
     evidence = _volumes(pair, transform, plans[-1].grid, pair.affine_of(pose)) | _matches(pair, before, after)
     reason, correlation = linear.reason, evidence["deformed_correlation"]
     matches = evidence["mismatch"] < _CONVINCING_MISMATCH and correlation > _CONVINCING_CORRELATION
-    if reason and matches and linear.significance >= SIGNIFICANT / 2:
+    if reason and matches and (linear.significance >= SIGNIFICANT / 2 or not is_fitted):
         # Every block was fitted, so a good match alone proves nothing. It can make up half of the evidence.
         reason = doubt(terms, linear.evidence | {"significance": SIGNIFICANT})
     may_stay = is_trimmed and linear.significance >= CONVINCING

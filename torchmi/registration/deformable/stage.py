@@ -193,10 +193,10 @@ class Deformation:
             self.terms.pair, splines, level, 1 - self._unlike, self.terms.settings.smoothness, self._lacking
         ):
             losses = self._descend(self.objective(replace(level, searched=True), self.pose), level, lambda _: None)
-            rival, record = self._support.match(splines.transform()), self.followed.pop()
-            if is_better(rival, match) and guides() <= 1.1 * missed:
+            searched, record = self._support.match(splines.transform()), self.followed.pop()
+            if is_better(searched, match) and guides() <= 1.1 * missed:
                 self.followed[-1] = record
-                return losses, rival
+                return losses, searched
         weights.copy_(found)
         splines.enter(level)
         return None
