@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from torchmi import InputError
 from torchmi.io.config import read_config
-from torchmi.io.pairs import _folder_name, read_pairs
+from torchmi.io.pairs import folder_name, read_pairs
 from torchmi.io.points import read_points
 from torchmi.io.tables import write_table
 
@@ -154,5 +154,5 @@ def test_repeated_names_are_numbered_without_counting_from_the_start():
             return super().__contains__(key)
 
     taken = Counting()
-    names = [_folder_name(name, taken) for name in ["a-3", *["A"] * 500]]
+    names = [folder_name(name, taken) for name in ["a-3", *["A"] * 500]]
     assert names[:4] == ["a-3", "A", "A-2", "A-4"] and names[-1] == "A-501" and taken.looks < 3 * len(names)

@@ -42,6 +42,9 @@ _MOST_CUBIC = 1 << 18
 # is curved. Either can reveal a difference that the other misses.
 _AGREEMENTS = 0.75, 0.25
 _CURVATURES = 0.3, 0.6
+# Blur moves an edge differently in each contrast. Two contrasts are therefore read up to so many times more sharply
+# than they are sampled, once they are near enough for that detail to have under this mismatch.
+_SHARPEST, _NEAR = 4.0, 0.6
 
 
 class Match:
@@ -50,13 +53,14 @@ class Match:
     Nothing counts where one image is `lacking`.
 
     Attributes:
+        plan: the level.
         term: by default, the sum that `measure="auto"` stands for.
         warped: (1, C, *shape), the moving image through `start`.
         unlike: from 0 for images of one contrast to 1 for two contrasts.
     """
 
     def __init__(self, pair: Pair, plan: SplineLevel, start: Transform, lacking: Image | None = None) -> None:
-        self._plan = plan
+        self.plan = plan
         self.bins, self.window = plan.bins, _window(plan.grid, plan.spacing)
         self._pyramids = [[each.pyramids[side] for each in pair.contrasts] for side in (0, 1)]
         fixed, moving = self._levels(AS_THEY_ARE)
@@ -71,21 +75,32 @@ class Match:
             max(np.interp(agreement, _AGREEMENTS[::-1], (1, 0)), np.interp(curvature, _CURVATURES, (0, 1)))
         )
         # What is plain in one contrast may be faint in another.
-        self._faint = _NOISE * self.unlike + _FAINT * math.sqrt(plan.finest / plan.spacing) * (1 - self.unlike)
+        fineness = math.sqrt(plan.sharpness * plan.finest / plan.spacing)
+        self._faint = _NOISE * self.unlike + _FAINT * fineness * (1 - self.unlike)
+
+    @classmethod
+    def for_fitting(cls, pair: Pair, plan: SplineLevel, start: Transform, lacking: Image | None) -> Match:
+        """The level's own images, or sharper ones where their blur would mislead."""
+        match = cls(pair, plan, start, lacking)
+        if match.unlike > 0.5 and plan.spacing > plan.finest:
+            sharp = cls(pair, replace(plan, sharpness=min(_SHARPEST, plan.spacing / plan.finest)), start, lacking)
+            if sharp.mismatch(sharp.warped, sharp.term.inside) < _NEAR:
+                return sharp
+        return match
 
     def _levels(self, views: Views) -> tuple[list[Level], list[Level]]:
         fixed, moving = (
-            [each.level(size, view) for each in pyramids for view, _ in views]
-            for pyramids, size in zip(self._pyramids, self._plan.spacings, strict=True)
+            [each.level(size / self.plan.sharpness, view) for each in pyramids for view, _ in views]
+            for pyramids, size in zip(self._pyramids, self.plan.spacings, strict=True)
         )
-        return fixed, list(map(_linear, moving)) if math.prod(self._plan.grid.shape) > _MOST_CUBIC else moving
+        return fixed, list(map(_linear, moving)) if math.prod(self.plan.grid.shape) > _MOST_CUBIC else moving
 
     def automatic_term(self, start: Transform, views: Views) -> tuple[ImageTerm, str]:
         """`term`, or the correlation of other views, with its name."""
         if views == AS_THEY_ARE:
             return self.term, "correlation + mi" if self.unlike else "correlation"
         correlation = partial(self._correlation, noise=_NOISE)
-        term = held_term(correlation, *self._levels(views), self._plan.grid, start)[0]
+        term = held_term(correlation, *self._levels(views), self.plan.grid, start)[0]
         term.inside &= self.term.inside
         return term, " + ".join(view.replace(" mi", " correlation") for view, _ in views)
 

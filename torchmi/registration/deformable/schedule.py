@@ -35,6 +35,7 @@ class SplineLevel(LevelPlan):
         finest: the last level's spacing.
         grid: where the images are compared.
         controls: (D,) distances between control points, along the fixed image's array axes.
+        sharpness: the images are read with voxels so many times smaller than the samples' distance.
         searched: whether the fit went on from the shifts that a search found, and not from the level before.
         kept: the share of the image over which the result keeps what it found.
         at_bound: whether `max_shift` held it back.
@@ -44,6 +45,7 @@ class SplineLevel(LevelPlan):
     finest: float
     grid: Grid
     controls: tuple[float, ...]
+    sharpness: float = 1.0
     searched: bool = False
     kept: float = 1.0
     at_bound: bool = False
@@ -56,6 +58,7 @@ class SplineLevel(LevelPlan):
     def as_record(self) -> dict[str, Any]:
         return super().as_record() | {
             "control_spacing": list(self.controls),
+            "sharpness": self.sharpness,
             "searched": self.searched,
             "kept": self.kept,
         }

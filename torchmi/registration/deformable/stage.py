@@ -100,8 +100,8 @@ class Deformation:
         splines.enter(level)
         with torch.enable_grad():
             start = splines.transform()
-        match = Match(pair, level, start, self._lacking)
-        term, name = match.term, parts.name_of(settings.measure)
+        match = Match.for_fitting(pair, level, start, self._lacking)
+        level, term, name = match.plan, match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
             match.choose(settings.measure, parts, start, splines.layer.weights)
         across = float(np.interp((1 - self._support.unmatched) ** 2, (0, 1), _BENDING_ACROSS_CONTRASTS))
