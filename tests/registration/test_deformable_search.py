@@ -48,7 +48,7 @@ def test_the_shifts_of_a_row_of_cells_are_the_best_of_all(seed):
 
 @pytest.mark.parametrize("options", [{"transform": "bspline"}, {"transform": "velocity", "along": 1}])
 def test_motion_far_beyond_the_grain_is_found(options):
-    shift = 17 * np.cos(POINTS[..., 0] * np.pi / 96)
+    shift = 20 * np.cos(POINTS[..., 0] * np.pi / 96)
     result = register(bent(texture(SHAPE), 0 * shift, shift), -texture(SHAPE), linear="none", **options)
     errors = np.abs(sent(result, POINTS) - POINTS - np.stack([0 * shift, shift], -1))[4:-4, 20:-20]
     assert errors.mean() < 0.3 and folded_share(result.transform) == 0

@@ -63,7 +63,7 @@ class Match:
         self.plan = plan
         self.bins, self.window = plan.bins, _window(plan.grid, plan.spacing)
         self._pyramids = [[each.pyramids[side] for each in pair.contrasts] for side in (0, 1)]
-        fixed, moving = self._levels(AS_THEY_ARE)
+        fixed, moving = self._levels(AS_THEY_ARE, plan.sharpness)
         self._limits: Any = moving[0].limits, fixed[0].limits
         self._on_one_range = tuple(each.limits for each in on_one_range([moving[0], fixed[0]], pair.pyramids[::-1]))
         self.term, self.warped = held_term(self._automatic, fixed, moving, plan.grid, start)
@@ -88,9 +88,9 @@ class Match:
                 return sharp
         return match
 
-    def _levels(self, views: Views) -> tuple[list[Level], list[Level]]:
+    def _levels(self, views: Views, sharpness: float = 1.0) -> tuple[list[Level], list[Level]]:
         fixed, moving = (
-            [each.level(size / self.plan.sharpness, view) for each in pyramids for view, _ in views]
+            [each.level(size / sharpness, view) for each in pyramids for view, _ in views]
             for pyramids, size in zip(self._pyramids, self.plan.spacings, strict=True)
         )
         return fixed, list(map(_linear, moving)) if math.prod(self.plan.grid.shape) > _MOST_CUBIC else moving

@@ -23,7 +23,7 @@ from torchmi.registration.deformable.matching import Match, held_term
 from torchmi.registration.deformable.model import Splines
 from torchmi.registration.deformable.schedule import SplineLevel, plan_levels
 from torchmi.registration.deformable.search import search_motion
-from torchmi.registration.deformable.support import Support, is_better
+from torchmi.registration.deformable.support import Support, is_better, is_far_better
 from torchmi.registration.engine.factory import Terms
 from torchmi.registration.engine.fit import Advance, fit, within
 from torchmi.registration.engine.objective import Objective
@@ -42,8 +42,8 @@ _DIFFUSION = 0.07
 _PLANAR_DIFFUSION = 1.0
 _BENDING = 0.25
 # Two contrasts disagree about fine detail, which is all that is left once they match. In the finest voxels, where the
-# blocks match nowhere and everywhere.
-_BENDING_ACROSS_CONTRASTS = 4.0, 120.0
+# blocks correlate as those of two bodies do, and where they match everywhere.
+_BENDING_ACROSS_CONTRASTS = (1 / 3, 1.0), (4.0, 120.0)
 _FOLDING = 10.0
 # In voxels of the level: how far a step is spread.
 _SPREAD = 1.5
@@ -104,7 +104,7 @@ class Deformation:
         level, term, name = match.plan, match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
             match.choose(settings.measure, parts, start, splines.layer.weights)
-        across = float(np.interp((1 - self._support.unmatched) ** 2, (0, 1), _BENDING_ACROSS_CONTRASTS))
+        across = float(np.interp(1 - self._support.unmatched, *_BENDING_ACROSS_CONTRASTS))
         across *= (match.unlike * level.finest / level.spacing) ** 2
         is_flat = pair.pyramids[0].is_flat
         planar = _PLANAR_DIFFUSION * self._support.unmatched**1.5 * is_flat
@@ -194,7 +194,9 @@ class Deformation:
         ):
             losses = self._descend(self.objective(replace(level, searched=True), self.pose), level, lambda _: None)
             searched, record = self._support.match(splines.transform()), self.followed.pop()
-            if is_better(searched, match) and guides() <= 1.1 * missed:
+            # The shifts are rough. With no finer level to mend that, a narrow lead is not worth it.
+            wins = is_better if level.spacing > level.finest else is_far_better
+            if wins(searched, match) and guides() <= 1.1 * missed:
                 self.followed[-1] = record
                 return losses, searched
         weights.copy_(found)

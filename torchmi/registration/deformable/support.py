@@ -93,5 +93,10 @@ def is_better(first: np.ndarray, second: np.ndarray) -> bool:
     return len(changes) > 1 and bool(changes.mean() > _BEYOND_CHANCE * changes.std() / np.sqrt(len(changes)))
 
 
+def is_far_better(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether it also explains more of what the other leaves unmatched than fitting noise does."""
+    return is_better(first, second + _EXPLAINED * (1 - second))
+
+
 def _known(values: np.ndarray) -> np.ndarray:
     return values[np.isfinite(values)]
