@@ -42,7 +42,7 @@ def _real(names: tuple[str, ...]) -> dict[str, float]:
     }
 
 
-def main(count: int = 32) -> None:
+def main(count: int = 24) -> None:
     for half, names in HALVES.items():
         found = _unrelated(names, count)
         figures = {"highest significance": found.max(), f"over the limit of {SIGNIFICANT:g}": sum(found >= SIGNIFICANT)}
