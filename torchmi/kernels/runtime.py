@@ -100,11 +100,13 @@ def map_threads(task: Callable[[int], T], count: int, device: torch.device | Non
     import torch
 
     results: list[Any] = [None] * count
-    pending = iter(range(count))
+    pending, records = iter(range(count)), torch.is_grad_enabled()
 
     def work() -> None:
-        for index in pending:
-            results[index] = task(index)
+        # Each thread has a gradient mode of its own.
+        with torch.set_grad_enabled(records):
+            for index in pending:
+                results[index] = task(index)
 
     # Nested calls share one pool, so together they stay within the limit.
     spare = torch.get_num_threads() - 1
