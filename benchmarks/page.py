@@ -30,7 +30,8 @@ _INTRODUCTION = """\
 
 Times are warm, and those of a registration run from the file names to the transform. Each tool stands under a row of
 torchmi on the same cases, so torchmi has a further row wherever a slow peer ran on the first few only. A tool that
-raises an error or overruns is counted as failed, and is scored as if it had not moved the image."""
+raises an error or overruns is counted as failed, and is scored as if it had not moved the image. The last table
+says which rows come from one run; a ratio of times from two runs is the less exact."""
 
 
 def stored(folder: Path) -> dict[str, list[Suite]]:
