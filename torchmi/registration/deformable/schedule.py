@@ -35,7 +35,7 @@ class SplineLevel(LevelPlan):
         finest: the last level's spacing.
         grid: where the images are compared.
         controls: (D,) distances between control points, along the fixed image's array axes.
-        sharpness: the images as they are, but no other views, are read with voxels so many times smaller than the samples' distance.
+        sharpness: how many times more finely the plain images are read than sampled.
         searched: whether the fit went on from the shifts that a search found, and not from the level before.
         kept: the share of the image over which the result keeps what it found.
         at_bound: whether `max_shift` held it back.

@@ -100,7 +100,8 @@ class Deformation:
         splines.enter(level)
         with torch.enable_grad():
             start = splines.transform()
-        match = Match.for_fitting(pair, level, start, self._lacking)
+        # The first level needs its blur to reach far.
+        match = (Match.for_fitting if self.followed else Match)(pair, level, start, self._lacking)
         level, term, name = match.plan, match.term, parts.name_of(settings.measure)
         if len(term) and settings.measure != "auto":
             match.choose(settings.measure, parts, start, splines.layer.weights)
